@@ -8,7 +8,7 @@ from mpi4py.util import pkl5
 
 from harness import Problem, dispatch, measure, print_table
 
-import dolfinx_slod.coarse.patches
+import dolfinx_slod.patches.loop
 
 BOXES, WIDTH, LAYERS = 32, 8, 2
 
@@ -27,7 +27,7 @@ def model(cells, ranks, width, layers, dimension=2):
 
 def count():
     """The same figures, counted: the most that any rank has."""
-    patches, sent = dolfinx_slod.coarse.patches, Counter()
+    patches, sent = dolfinx_slod.patches.loop, Counter()
     exchange, comm = patches.exchange, pkl5.Intracomm(MPI.COMM_WORLD)
 
     def counted(comm, outgoing, senders=None):

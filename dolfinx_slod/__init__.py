@@ -15,20 +15,20 @@ if _missing := [name for name in _needed if _find_spec(name) is None]:
 
 import mpi4py.MPI as _MPI  # noqa: F401  # MPI must start before PETSc is loaded.
 
-from dolfinx_slod.compat import require_supported as _require_supported
+from dolfinx_slod.fem.compat import require_supported as _require_supported
 
 _require_supported()
 
 from dolfinx_slod import study
-from dolfinx_slod.coarse.layout import Partition
-from dolfinx_slod.coefficient import coefficient_from_array
+from dolfinx_slod.analysis.steklov import steklov_eigenpairs
 from dolfinx_slod.errors import SLODError, SLODWarning
-from dolfinx_slod.grids import read_grid
-from dolfinx_slod.local.harmonics import RandomHarmonics, SteklovHarmonics
-from dolfinx_slod.periodic.space import PeriodicSolution, PeriodicSpace
+from dolfinx_slod.io.coefficient import coefficient_from_array
+from dolfinx_slod.io.grids import read_grid
+from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
+from dolfinx_slod.partition.layout import Partition
+from dolfinx_slod.periodic.medium import PeriodicSolution, PeriodicSpace
 from dolfinx_slod.problem import LinearProblem
 from dolfinx_slod.space import SLODSpace
-from dolfinx_slod.steklov import steklov_eigenpairs
 
 __all__ = [
     "LinearProblem",

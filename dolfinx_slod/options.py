@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, Self
 
 from dolfinx_slod.errors import SLODValueError, require_choice, require_integer
-from dolfinx_slod.local.harmonics import Harmonics, RandomHarmonics, SteklovHarmonics
+from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHarmonics
 
 METHODS = ("slod", "slod-grouped", "lod", "lod-stabilized")
 _HARMONICS: dict[str, Harmonics] = {

@@ -6,11 +6,11 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dolfinx_slod.coarse.labels import Coarse
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.fine.problem import FineProblem, Load
-from dolfinx_slod.local.harmonics import RandomHarmonics, SteklovHarmonics
+from dolfinx_slod.fem.discretization import FineProblem, Load
+from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.options import Options, SolverOptions
+from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.space import SLODSpace
 
 

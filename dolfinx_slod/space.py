@@ -14,9 +14,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_slod.analysis import diagnostics
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.coarse.labels import Coarse
-from dolfinx_slod.coarse.layout import Partition
 from dolfinx_slod.construct.pipeline import build
 from dolfinx_slod.errors import (
     SLODError,
@@ -26,16 +25,19 @@ from dolfinx_slod.errors import (
     require_choice,
     require_integer,
 )
-from dolfinx_slod.fine.forms import require_space
-from dolfinx_slod.fine.problem import FineProblem, Load
-from dolfinx_slod.local.harmonics import RandomHarmonics, SteklovHarmonics
+from dolfinx_slod.fem.discretization import FineProblem, Load
+from dolfinx_slod.fem.forms import require_space
+from dolfinx_slod.io.saved import reading, writing
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.options import Options, SolverOptions, checked_tolerance
+from dolfinx_slod.partition.labels import Coarse
+from dolfinx_slod.partition.layout import Partition
 from dolfinx_slod.resources import blas_threads, describe_bytes
-from dolfinx_slod.solve import diagnostics, petsc, preconditioner
+from dolfinx_slod.solve import preconditioner
 from dolfinx_slod.solve.averages import AverageSolver
 from dolfinx_slod.solve.galerkin import DEPENDENCE_CURE
 from dolfinx_slod.solve.solver import Solver
-from dolfinx_slod.storage import reading, writing
 
 logger = logging.getLogger("dolfinx_slod")
 

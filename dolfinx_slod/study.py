@@ -15,18 +15,18 @@ from dolfinx import fem
 from scipy.linalg import svdvals
 
 from dolfinx_slod.arrays import GENERIC_DIRECTION, Floats, Ints
-from dolfinx_slod.coarse.cells import OwnedCells
-from dolfinx_slod.coarse.condenser import Condenser
-from dolfinx_slod.coarse.graphs import neighbourhoods
-from dolfinx_slod.coarse.labels import Coarse
-from dolfinx_slod.coarse.patches import Patches
 from dolfinx_slod.construct.pipeline import gather_cells
 from dolfinx_slod.errors import SLODError, SLODValueError, collective, require_integer
-from dolfinx_slod.fine.geometry import Geometry
-from dolfinx_slod.fine.problem import FineProblem
-from dolfinx_slod.local.eigensolver import dense_steklov_modes
-from dolfinx_slod.local.harmonics import orthonormalize, rim_mass
-from dolfinx_slod.local.patch import Patch
+from dolfinx_slod.fem.discretization import FineProblem
+from dolfinx_slod.fem.geometry import Geometry
+from dolfinx_slod.linalg.eigensolver import dense_steklov_modes
+from dolfinx_slod.methods.harmonics import orthonormalize, rim_mass
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.graphs import neighbourhoods
+from dolfinx_slod.partition.labels import Coarse
+from dolfinx_slod.patches.condenser import Condenser
+from dolfinx_slod.patches.loop import Patches
+from dolfinx_slod.patches.responses import Patch
 from dolfinx_slod.resources import blas_threads, require_memory
 
 if TYPE_CHECKING:

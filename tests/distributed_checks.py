@@ -14,7 +14,7 @@ from problems import box, diffusion, integrate, paper, random_values
 from threadpoolctl import threadpool_info
 
 import dolfinx_slod as slod
-from dolfinx_slod.local.patch import Patch
+from dolfinx_slod.patches.responses import Patch
 
 comm = MPI.COMM_WORLD
 

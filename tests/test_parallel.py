@@ -9,8 +9,13 @@ import pytest
 
 TESTS = Path(__file__).parent
 #: Tests that are written for any number of ranks. Three ranks may outnumber the cores, so get less.
-ESSENTIAL = ["distributed_checks.py", "test_refusals.py", "test_storage.py"]
-FURTHER = ["test_steklov.py", "test_periodic.py", "test_coarse_space.py", "test_drop_in.py"]
+ESSENTIAL = ["distributed_checks.py", "test_refusals.py", "io/test_storage.py"]
+FURTHER = [
+    "analysis/test_steklov.py",
+    "periodic/test_periodic.py",
+    "solve/test_coarse_space.py",
+    "test_drop_in.py",
+]
 LARGE = "scalable or spe10 or rough or linear_dirichlet or point_source or oscillating"
 
 

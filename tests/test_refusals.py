@@ -14,8 +14,9 @@ from petsc4py import PETSc
 from problems import Problem, boundary_dofs, box, clamp, constant, diffusion, paper
 
 import dolfinx_slod as slod
-from dolfinx_slod import compat, resources
-from dolfinx_slod.coarse.patches import Patches
+from dolfinx_slod import resources
+from dolfinx_slod.fem import compat
+from dolfinx_slod.patches.loop import Patches
 
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dolfinx_slod.arrays import Ints
-from dolfinx_slod.coarse.cells import OwnedCells
-from dolfinx_slod.coarse.graphs import neighbourhoods
-from dolfinx_slod.coarse.labels import too_fine
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.local.harmonics import Harmonics, SteklovHarmonics
+from dolfinx_slod.methods.harmonics import Harmonics, SteklovHarmonics
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.graphs import neighbourhoods
+from dolfinx_slod.partition.labels import too_fine
 from dolfinx_slod.resources import require_memory
 
 #: With more basis functions per free dof than this, patches have fewer dofs than sources.

@@ -3,21 +3,21 @@
 import numpy as np
 
 from dolfinx_slod.arrays import Ints
-from dolfinx_slod.coarse.cells import OwnedCells
-from dolfinx_slod.coarse.floating import Floating
-from dolfinx_slod.coarse.labels import Coarse, label_cells
-from dolfinx_slod.coarse.layout import Layout
-from dolfinx_slod.coarse.patches import Job
 from dolfinx_slod.construct import feasibility
-from dolfinx_slod.construct.adaptive import build_to_tolerance
-from dolfinx_slod.construct.blocks import build_blocks
-from dolfinx_slod.construct.jobs import SourceJob, group_leaders, uniform_layers
-from dolfinx_slod.construct.stabilized import StabilizedJob
-from dolfinx_slod.construct.translation import TranslatingJob, require_periodic
-from dolfinx_slod.fine.problem import FineProblem
+from dolfinx_slod.construct.rebuild import build_blocks
+from dolfinx_slod.construct.tolerance import build_to_tolerance
+from dolfinx_slod.fem.discretization import FineProblem
+from dolfinx_slod.methods.job import SourceJob, group_leaders, uniform_layers
+from dolfinx_slod.methods.stabilized import StabilizedJob
 from dolfinx_slod.options import Options, SolverOptions
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.labels import Coarse, label_cells
+from dolfinx_slod.partition.layout import Layout
+from dolfinx_slod.patches.loop import Job
+from dolfinx_slod.periodic.translation import TranslatingJob, require_periodic
 from dolfinx_slod.resources import release_freed_memory
 from dolfinx_slod.solve.basis import Basis
+from dolfinx_slod.solve.floating import Floating
 from dolfinx_slod.solve.solver import Solver
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point
-from dolfinx_slod.coarse.cells import OwnedCells
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.local.cell import Cell, Interior
-from dolfinx_slod.local.patch import Patch
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.patches.condensation import Cell, Interior
+from dolfinx_slod.patches.responses import Patch
 
 #: Nodes this close, as a share of the period, are the same node.
 _SAME = 1e-8

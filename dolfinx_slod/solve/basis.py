@@ -9,11 +9,11 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_slod.arrays import Floats, Ints, noise, offsets_of, unroll
-from dolfinx_slod.coarse.cells import OwnedCells
-from dolfinx_slod.coarse.exchange import Scatter
-from dolfinx_slod.local.cell import Block
-from dolfinx_slod.local.loops import BlockDiagonal
-from dolfinx_slod.solve import petsc
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.loops import BlockDiagonal
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.exchange import Scatter
+from dolfinx_slod.patches.condensation import Block
 
 #: A coarse cell has at most this many functions. Saved files depend on the number.
 _SLOTS = 1024

@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.coarse.cells import OwnedCells
-from dolfinx_slod.coarse.graphs import neighbourhoods
-from dolfinx_slod.coarse.patches import Functions, Patches
-from dolfinx_slod.local.cell import Interior
-from dolfinx_slod.local.methods import load_corrector
-from dolfinx_slod.local.patch import Patch
+from dolfinx_slod.methods.slod import load_corrector
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.graphs import neighbourhoods
+from dolfinx_slod.patches.condensation import Interior
+from dolfinx_slod.patches.loop import Functions, Patches
+from dolfinx_slod.patches.responses import Patch
 
 #: The form does not see a constant if the forces are below this share of the diagonal.
 _NO_FORCE = 1e-12

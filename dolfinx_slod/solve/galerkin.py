@@ -7,13 +7,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.coarse.floating import Floating
 from dolfinx_slod.errors import SLODWarning
-from dolfinx_slod.local.elimination import NotDefiniteError
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.direct import CoarseSolver, negative_eigenvalues
+from dolfinx_slod.linalg.elimination import NotDefiniteError
 from dolfinx_slod.options import SolverOptions
-from dolfinx_slod.solve import petsc
 from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.direct import CoarseSolver, negative_eigenvalues
+from dolfinx_slod.solve.floating import Floating
 
 #: A combination of basis functions with less than this share of their energy has none.
 _SINGULAR = 1e-14

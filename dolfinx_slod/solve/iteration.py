@@ -15,9 +15,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.coarse.floating import Floating
 from dolfinx_slod.errors import SLODError
-from dolfinx_slod.solve import petsc, preconditioner
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.solve import preconditioner
+from dolfinx_slod.solve.floating import Floating
 from dolfinx_slod.solve.galerkin import GalerkinSystem
 
 #: The contrast assumed at least, which covers large coarse cells and weak coarse spaces.

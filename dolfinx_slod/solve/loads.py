@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_slod.arrays import Bools, Floats, unroll
-from dolfinx_slod.coarse.cells import OwnedCells
-from dolfinx_slod.coarse.exchange import Scatter, ownership
-from dolfinx_slod.solve import petsc
-from dolfinx_slod.solve.direct import CoarseSolver
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.direct import CoarseSolver
+from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.exchange import Scatter, ownership
 
 #: Weight in the fit of a dof that cells share. Small, so that a rough load in one cell does not
 #: disturb the sources of its neighbours; not zero, for cells that have no other dofs.

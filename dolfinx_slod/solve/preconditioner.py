@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_slod.fine.communicator import outlast_collection
+from dolfinx_slod.linalg.communicator import outlast_collection
 from dolfinx_slod.solve.galerkin import GalerkinSystem
 
 #: Layers of fine cells around each subdomain. The second saves a fifth of the iterations.

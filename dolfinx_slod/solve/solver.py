@@ -7,12 +7,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.coarse.floating import Floating
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.options import SolverOptions
 from dolfinx_slod.solve.basis import Basis, split_keys
 from dolfinx_slod.solve.correctors import Correction, Correctors
-from dolfinx_slod.solve.direct import CoarseSolver
+from dolfinx_slod.solve.floating import Floating
 from dolfinx_slod.solve.galerkin import GalerkinSystem
 from dolfinx_slod.solve.iteration import FineIteration
 from dolfinx_slod.solve.loads import SourceFit

@@ -1,0 +1,76 @@
+"""Positions and names of fine cells that do not depend on how the mesh is distributed."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import mesh as dmesh
+
+from dolfinx_slod.arrays import Floats, Ints, scramble
+from dolfinx_slod.fem.compat import cell_nodes
+
+#: Cells are named after their nodes' places on a grid with this many steps across the mesh.
+_NAMING_STEPS = 2.0**28
+
+
+class Geometry:
+    """The owned cells of a mesh.
+
+    Attributes:
+        mesh: The mesh.
+        count: The number of owned cells.
+        low: Lower corner of the whole mesh's bounding box.
+        high: Its upper corner.
+    """
+
+    def __init__(self, mesh: dmesh.Mesh) -> None:
+        """Find the bounding box. Collective."""
+        self.mesh = mesh
+        self.count = mesh.topology.index_map(mesh.topology.dim).size_local
+        self._x = mesh.geometry.x[:, : mesh.geometry.dim]
+        self._nodes = cell_nodes(mesh)[: self.count]
+        corners = np.array(
+            [[side.min(initial=np.inf), -side.max(initial=-np.inf)] for side in self._x.T]
+        )
+        mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
+        self.low, self.high = corners[:, 0], -corners[:, 1]
+
+    @property
+    def extent(self) -> float:
+        """The longest side of the bounding box."""
+        return float((self.high - self.low).max())
+
+    @cached_property
+    def midpoints(self) -> Floats:
+        """The mean of each cell's nodes, shape (cells, dimension)."""
+        cells = np.arange(self.count, dtype=np.int32)
+        midpoints = dmesh.compute_midpoints(self.mesh, self.mesh.topology.dim, cells)
+        return np.ascontiguousarray(midpoints[:, : len(self.low)])
+
+    @cached_property
+    def names(self) -> npt.NDArray[np.int64]:
+        """A nonnegative hash of each cell's nodes, the same in any numbering and any units."""
+        steps = ((self._x - self.low) * (_NAMING_STEPS / self.extent) + 0.318).astype(np.uint64)
+        hashes = np.zeros(len(steps), dtype=np.uint64)
+        for column in steps.T:
+            hashes = scramble(hashes + column)
+        return (hashes[self._nodes].sum(axis=1, dtype=np.uint64) >> np.uint64(1)).astype(np.int64)
+
+    def spacing(self) -> Floats:
+        """The typical size of a cell along each axis. Collective."""
+        sample = self._x[self._nodes[:: max(1, self.count // 1000)]]
+        sums = self.mesh.comm.allreduce(np.append(np.ptp(sample, axis=1).sum(axis=0), len(sample)))
+        return np.maximum(sums[:-1], 1e-6 * sums[:-1].max()) / sums[-1]
+
+    def facets(self) -> tuple[Ints, int]:
+        """Global numbers of each cell's facets, and how many facets this rank owns. Collective."""
+        topology = self.mesh.topology
+        topology.create_entities(topology.dim - 1)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        per_cell = len(basix.topology(self.mesh.basix_cell())[topology.dim - 1])
+        local = topology.connectivity(topology.dim, topology.dim - 1).array[: self.count * per_cell]
+        numbering = topology.index_map(topology.dim - 1)
+        return numbering.local_to_global(local).reshape(-1, per_cell), numbering.size_local

@@ -1,1 +1,0 @@
-"""The user's problem: checks of the form, and arrays out of DOLFINx."""

@@ -1,0 +1,1 @@
+"""Users' files: grids of values, coefficients from arrays, and saved spaces."""

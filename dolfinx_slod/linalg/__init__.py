@@ -1,0 +1,1 @@
+"""The C kernels, and PETSc and SLEPc as solvers."""

@@ -1,1 +1,0 @@
-"""Patch and cell problems: arrays in, arrays out."""

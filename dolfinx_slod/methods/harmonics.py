@@ -1,0 +1,110 @@
+"""Three ways to represent the harmonic functions Y of a patch.
+
+Each takes the conormal derivatives of the responses and tests them with its functions, which
+gives the `defects` that a source is selected by.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+from numbers import Real
+
+import numpy as np
+from scipy.linalg import cholesky, orth, solve_triangular
+
+from dolfinx_slod.arrays import Floats
+from dolfinx_slod.errors import SLODValueError, require_integer
+from dolfinx_slod.linalg.eigensolver import dense_steklov_modes
+from dolfinx_slod.linalg.elimination import BlockMatrix
+from dolfinx_slod.linalg.loops import number
+from dolfinx_slod.patches.condensation import Facets
+from dolfinx_slod.patches.responses import Patch
+
+
+@dataclass(frozen=True)
+class RandomHarmonics:
+    """Sample the harmonic functions of a patch from random boundary values (appendix B).
+
+    Attributes:
+        samples_per_cell: Samples for each coarse cell of the patch and each component.
+        seed: With the patch's place, this seeds its samples, so a run repeats exactly on any
+            number of ranks.
+        orthonormalize: Make the samples orthonormal in H¹ before the SVD.
+    """
+
+    samples_per_cell: float = 5
+    seed: int = 0
+    orthonormalize: bool = False
+
+    def __post_init__(self) -> None:
+        """Refuse too few samples."""
+        require_integer("seed", self.seed, minimum=0)
+        if not isinstance(self.samples_per_cell, Real) or not 1 <= self.samples_per_cell < np.inf:
+            raise SLODValueError(
+                f"samples_per_cell={self.samples_per_cell!r} is too few samples for a patch. "
+                "Allowed is any number of at least 1; the default is 5."
+            )
+
+
+@dataclass(frozen=True)
+class SteklovHarmonics:
+    """Take the first Steklov eigenfunctions of a patch as its harmonic functions (section 7).
+
+    Attributes:
+        modes: How many. At least one for each coarse cell of a patch and each component;
+            `None` means five for each. A patch that has fewer modes uses all that it has.
+    """
+
+    modes: int | None = None
+
+    def __post_init__(self) -> None:
+        """Refuse a count that is none."""
+        if self.modes is not None:
+            require_integer("modes", self.modes)
+
+
+#: `None` stands for all of Y.
+type Harmonics = RandomHarmonics | SteklovHarmonics | None
+
+
+def defects(harmonics: Harmonics, patch: Patch, fluxes: Floats, name: int = 0) -> Floats:
+    """Test conormal derivatives with harmonic functions. `name` seeds this patch's samples."""
+    if harmonics is None or not len(patch.rim):
+        # Scaled like this, a rim dof counts as much as the energy that its flux causes.
+        return fluxes / np.sqrt(patch.collect("diagonal")[patch.rim, None])
+    if isinstance(harmonics, RandomHarmonics):
+        return _samples(harmonics, patch, name).T @ fluxes
+    return _modes(patch, min(harmonics.modes or 5 * len(patch.sources), len(patch.rim))).T @ fluxes
+
+
+def orthonormalize(patch: Patch, traces: Floats) -> Floats:
+    """Combine independent rim values so that their harmonic extensions are orthonormal in H¹."""
+    values = np.zeros((len(patch.dofs), traces.shape[1]))
+    values[patch.rim] = traces
+    patch.eliminate(keep_rim=True).backward(values)
+    norms = [cell.norm for cell in patch.cells if cell.norm is not None]
+    gram = values.T @ (BlockMatrix(norms, patch.index, patch.offsets) @ values)
+    return solve_triangular(cholesky(gram, lower=True), traces.T, lower=True).T
+
+
+def _samples(harmonics: RandomHarmonics, patch: Patch, name: int) -> Floats:
+    count = ceil(harmonics.samples_per_cell * len(patch.sources))
+    samples = np.empty((len(patch.rim), count))
+    order = np.argsort(patch.collect("heights")[patch.rim], kind="stable")
+    samples[order] = np.random.default_rng([harmonics.seed, name]).uniform(-1, 1, samples.shape)
+    return orthonormalize(patch, orth(samples)) if harmonics.orthonormalize else samples
+
+
+def _modes(patch: Patch, count: int) -> Floats:
+    return dense_steklov_modes(patch.eliminate(keep_rim=True).schur, rim_mass(patch), count)[1]
+
+
+def rim_mass(patch: Patch) -> Floats:
+    """The L² inner product on the rim, for cells that carry their facets."""
+    parts = [(f.names, f.dofs, f.matrices) for cell in patch.cells if (f := cell.facets)]
+    facets = Facets(*map(np.concatenate, zip(*parts, strict=True))).unpaired()
+    rim = patch.dofs[patch.rim]
+    places = np.minimum(number(np.append(rim, facets.dofs))[1], len(rim))
+    places = places[len(rim) :].reshape(facets.dofs.shape)
+    mass = np.zeros((len(rim) + 1, len(rim) + 1))  # The last row takes the dofs off the rim.
+    np.add.at(mass, (places[:, :, None], places[:, None, :]), facets.matrices)
+    return mass[:-1, :-1]

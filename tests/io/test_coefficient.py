@@ -1,0 +1,107 @@
+"""An array lands on the right cells, on any mesh and any number of ranks."""
+
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
+from numpy.testing import assert_array_equal
+
+from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.io.coefficient import coefficient_from_array
+
+COMM = MPI.COMM_WORLD
+MESHES = {
+    "interval": lambda: create_unit_interval(COMM, 12),
+    "triangle": lambda: create_unit_square(COMM, 8, 6),
+    "quadrilateral": lambda: create_unit_square(COMM, 4, 3, CellType.quadrilateral),
+    "tetrahedron": lambda: create_unit_cube(COMM, 4, 3, 2),
+    "hexahedron": lambda: create_unit_cube(COMM, 4, 6, 2, CellType.hexahedron),
+}
+
+
+def check_placement(mesh):
+    """Entry [k, j, i] is i + 10 j + 100 k, so a cell's value spells out where it lies."""
+    counts = np.array([4, 3, 2][: mesh.topology.dim])
+    weights = 10 ** np.arange(len(counts))
+    values = np.tensordot(weights[::-1], np.indices(counts[::-1]), axes=1)
+    coefficient = coefficient_from_array(mesh, values)
+    midpoints = coefficient.function_space.tabulate_dof_coordinates()[:, : len(counts)]
+    assert_array_equal(coefficient.x.array, np.floor(midpoints * counts) @ weights)
+    assert coefficient.x.array.dtype == dolfinx.default_scalar_type
+
+
+@pytest.mark.parametrize("cell", MESHES)
+def test_placement(cell):
+    check_placement(MESHES[cell]())
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-9, 0), (365.76, -50), (0.7, 4e6)])
+def test_units_do_not_matter_even_for_midpoints_between_entries(scale, offset):
+    mesh = create_unit_square(COMM, 7, 7, CellType.quadrilateral)
+    values = 1e-15 * np.arange(196).reshape(14, 14)
+    mesh.geometry.x[:, :2] = scale * mesh.geometry.x[:, :2] + offset
+    found = np.sort(coefficient_from_array(mesh, values).x.array)
+    assert_array_equal(found, values[1::2, 1::2].ravel())
+
+
+def test_a_plane_mesh_stored_in_3d_takes_a_2d_array():
+    points = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]])
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+    mesh = dolfinx.mesh.create_mesh(COMM, np.array([[0, 1, 2], [1, 2, 3]]), x=points, e=domain)
+    assert sorted(coefficient_from_array(mesh, [[1, 2], [3, 4]]).x.array) == [1, 4]
+
+
+@pytest.mark.parametrize(
+    ("values", "error", "message"),
+    [
+        (np.ones(4), SLODValueError, r"2D .* \[y, x\]"),
+        (np.ones((2, 2, 2)), SLODValueError, r"shape \(2, 2, 2\)"),
+        (1.0, SLODValueError, r"shape \(\)"),
+        (np.ones((0, 2)), SLODValueError, "empty"),
+        ([[1, 2], [3]], SLODValueError, "differ in length"),
+        (np.ma.masked_less([[1, -1]], 0), SLODValueError, "masked"),
+        ([[1j]], SLODTypeError, "complex"),
+        ([[1, None]], SLODTypeError, "real numbers"),
+        ("grid.txt", SLODTypeError, "read_grid"),
+    ],
+)
+def test_unusable_values(values, error, message):
+    with pytest.raises(error, match=message):
+        coefficient_from_array(create_unit_square(COMM, 2, 2), values)
+
+
+def test_swapped_arguments():
+    with pytest.raises(SLODTypeError, match="must be a DOLFINx Mesh"):
+        coefficient_from_array(np.ones((2, 2)), create_unit_square(COMM, 2, 2))
+
+
+def test_three_ranks():
+    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py", __file__]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert run.returncode == 0, run.stderr
+    assert "checked on 3 ranks" in run.stdout
+
+
+def check_in_parallel():
+    for make in MESHES.values():
+        check_placement(make())
+    # Two cells leave a rank without any.
+    mesh = create_unit_square(COMM, 1, 1)
+    assert 0 in COMM.allgather(mesh.topology.index_map(2).size_local)
+    found = coefficient_from_array(mesh, [[1, 2], [3, 4]]).x.array
+    assert set(np.concatenate(COMM.allgather(found))) == {2, 3}
+    with pytest.raises(SLODValueError, match="empty"):
+        coefficient_from_array(mesh, [[]] if COMM.rank == 1 else [[1]])
+    if COMM.rank == 0:
+        print(f"checked on {COMM.size} ranks")
+
+
+if __name__ == "__main__":
+    check_in_parallel()
