@@ -1,16 +1,23 @@
-# `make demo` and `make test` work on a fresh clone: each makes the environment first.
+# `make demo` and `make test` work on a fresh clone: each makes its environments first.
 # To choose the interpreter of a new environment: make env PYTHON=/path/to/python3.13
 
 VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 STAMP := $(VENV)/installed.stamp
 
+# PETSc's number type is fixed when it is built, so complex numbers need a second environment.
+COMPLEX_VENV := .venv-complex
+COMPLEX_BIN := $(CURDIR)/$(COMPLEX_VENV)/bin
+COMPLEX_STAMP := $(COMPLEX_VENV)/installed.stamp
+
 # The environment's mpiexec must win over a system one: it belongs to the wheels' MPI library.
 export PATH := $(BIN):$(PATH)
 
-.PHONY: env demo test bench docs clean
+.PHONY: env env-complex demo lint test test-real test-complex bench docs clean
 
 env: $(STAMP)
+
+env-complex: $(COMPLEX_STAMP)
 
 $(STAMP): pyproject.toml constraints.txt
 	@if ! "$(BIN)/python" -m pip --version >/dev/null 2>&1; then \
@@ -21,14 +28,30 @@ $(STAMP): pyproject.toml constraints.txt
 	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[fenicsx,demos,dev]"
 	@touch $@
 
+# It has no linters, no tools for the manual and no pip of its own.
+$(COMPLEX_STAMP): $(STAMP)
+	"$(BIN)/python" -m venv --without-pip $(COMPLEX_VENV)
+	"$(BIN)/python" -m pip --python "$(COMPLEX_BIN)/python" install --quiet --no-compile \
+	    -c constraints.txt -e ".[fenicsx-complex]" hypothesis matplotlib pytest
+	@touch $@
+
 demo: env
 	"$(BIN)/python" demos/demo_quickstart.py
 
-test: env
+test: lint test-real test-complex
+
+lint: env
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy" dolfinx_slod
+
+test-real: env
 	"$(BIN)/python" -m pytest -n 2 --dist worksteal
+
+# Only the files that use the marker are collected: others import what this environment lacks.
+test-complex: env-complex
+	PATH="$(COMPLEX_BIN):$$PATH" "$(COMPLEX_BIN)/python" -m pytest -m complex_build \
+	    $$(grep -rl --include='test_*.py' complex_build tests)
 
 bench: env
 	"$(BIN)/python" benchmarks/compare.py
@@ -36,7 +59,7 @@ bench: env
 docs: env
 	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
 
-# Keeps the environment, which is slow to make. Delete .venv to start afresh.
+# Keeps the environments, which are slow to make. Delete them to start afresh.
 clean:
-	rm -rf build dist site output *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
-	find . -path ./$(VENV) -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +
+	rm -rf build dist site output *.egg-info .cache .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	find . -path './.venv*' -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +

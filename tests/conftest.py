@@ -2,7 +2,9 @@ import os
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
+from dolfinx import default_scalar_type
 
 # The tests start more ranks than there may be cores. Waiting ranks must then sleep, not spin.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
@@ -13,6 +15,12 @@ os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+def pytest_runtest_setup(item):
+    is_complex = np.issubdtype(default_scalar_type, np.complexfloating)
+    if item.get_closest_marker("complex_build") and not is_complex:
+        pytest.skip("needs a complex build of PETSc: `make test-complex` runs it")
 
 
 @pytest.fixture

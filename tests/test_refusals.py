@@ -151,7 +151,7 @@ class TestBeforeTheWork:
         with pytest.raises(slod.SLODError, match=r"needs about .* MB.*fewer `layers`"):
             paper().space((16, 16), 8)
 
-    @pytest.mark.skipif(not COMPLEX, reason="needs a complex build of PETSc")
+    @pytest.mark.complex_build
     def test_complex_form(self, problem):
         with refused("form is complex"):
             slod.SLODSpace((1 + 1j) * problem.a, bcs=problem.bcs)
