@@ -31,7 +31,7 @@ git clone --quiet "$repository" source
 from-wheel/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist ./source
 wheel=$(echo "$scratch"/dist/*.whl)
 contents=$("$python" -m zipfile --list "$wheel")
-for file in py.typed local/elimination.c local/loops.c; do
+for file in py.typed linalg/c/factorize.c linalg/c/tree.h; do
     grep -q "^dolfinx_slod/$file " <<<"$contents" || fail "The wheel lacks $file."
 done
 

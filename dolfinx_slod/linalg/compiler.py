@@ -1,4 +1,4 @@
-"""Compile and load the C kernels, with the compiler that DOLFINx needs for its forms."""
+"""Compile the C kernels, with the compiler that DOLFINx needs for its forms, and cache them."""
 
 import ctypes
 import hashlib
@@ -7,62 +7,73 @@ import platform
 import shlex
 import subprocess
 import tempfile
-from functools import cache
+from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
-
-import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from dolfinx_slod.errors import SLODError
 
-_SOURCES = [Path(__file__).with_name(name) for name in ("elimination.c", "loops.c")]
-_NOTHING = ctypes.c_char * 0
-_FLAGS = ("-std=gnu11", "-O3", "-fopenmp-simd", "-fPIC", "-shared")
+_SOURCES = Path(__file__).with_name("c")
+_FLAGS = (
+    "-std=gnu11",
+    "-O3",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fvisibility=hidden",
+    "-fPIC",
+    "-shared",
+)
+_X86_FLAGS = ("-march=native", "-mprefer-vector-width=512")
 
 
-@cache
-def kernel() -> ctypes.CDLL:
-    """The loaded kernel. It is compiled once per machine and kept in the user's cache."""
-    features = _processor_features()  # Machines that share a cache may differ in these.
-    flags = (*_FLAGS, "-march=native", "-mprefer-vector-width=512") if features else _FLAGS
-    digest = hashlib.sha256(
-        b"".join(map(Path.read_bytes, _SOURCES)) + repr((flags, features)).encode()
-    ).hexdigest()[:16]
-    name = f"kernels-{platform.machine()}-{digest}.so"
+def load(options: Sequence[str]) -> ctypes.CDLL:
+    """The kernels, compiled with these further options, once per machine."""
+    features = _processor_features()
+    flags = [*_FLAGS, *(_X86_FLAGS if features else ()), *options]
+    # Machines that share a cache may differ in all of these.
+    recipe = repr((flags, features, platform.machine(), platform.libc_ver())).encode()
+    sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]")))
+    stem = f"kernels-{_checksum(recipe + sources)}"
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dolfinx_slod"
         folder.mkdir(parents=True, exist_ok=True)
-        library = _load(folder / name, flags)
+        return ctypes.CDLL(str(_find(folder, stem) or _compile(folder, stem, flags)))
     except (OSError, RuntimeError):  # No usable cache: compile for this process alone.
         with tempfile.TemporaryDirectory() as scratch:
-            library = _load(Path(scratch) / name, flags)
-
-    array, integer = ctypes.c_void_p, ctypes.c_int
-    library.bind_lapack.argtypes = [array] * 4
-    library.release.argtypes = [array]
-    library.factorize.argtypes = [array, array, integer, array, array, array]
-    library.substitute.argtypes = [array, integer, array, integer]
-    library.subtract_product.argtypes = [array] * 5 + [integer]
-    library.number.argtypes = [array, ctypes.c_int64, array, array]
-    library.number.restype = ctypes.c_int64
-    library.digest.argtypes, library.digest.restype = [array, ctypes.c_int64], ctypes.c_uint64
-    library.multiply_diagonal.argtypes = [integer, array, array, array, integer, array, array]
-    blas = (_routine(cython_blas, routine) for routine in ("dtrsm", "dsyrk", "dgemm"))
-    library.bind_lapack(_routine(cython_lapack, "dpotrf"), *blas)
-    return library
+            return ctypes.CDLL(str(_compile(Path(scratch), stem, flags)))
 
 
-def address(array: np.ndarray) -> int:
-    """Quicker than `array.ctypes.data`, and refuses an array that is not C-contiguous."""
-    return ctypes.addressof(_NOTHING.from_buffer(array))
+def _find(folder: Path, stem: str) -> Path | None:
+    """A library that is as it was written. Loading one that is cut short kills the process."""
+    for path in folder.glob(f"{stem}-*.so"):
+        if path.name == _name_for(path, stem):
+            return path
+    return None
 
 
-def pointer(array: np.ndarray) -> int:
-    """The address of an array that the kernels read as doubles."""
-    if array.dtype != np.float64:
-        raise TypeError("The kernels take arrays of float64.")
-    return address(array)
+def _compile(folder: Path, stem: str, flags: Sequence[str]) -> Path:
+    """Add a library to a folder. Ranks may race here, and the rename shows none half a file."""
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    sources = map(str, sorted(_SOURCES.glob("*.c")))
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        fresh = Path(scratch) / "kernels.so"
+        command = [*compiler, *flags, *sources, "-lm", "-o", str(fresh)]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise SLODError(
+                "The patch solver could not be compiled. Install gcc, or name a C compiler "
+                f"in the environment variable CC.\n{getattr(error, 'stderr', error)}"
+            ) from error
+        return fresh.replace(folder / _name_for(fresh, stem))
+
+
+def _name_for(library: Path, stem: str) -> str:
+    """A library's name in the cache, which ends in the checksum of its content."""
+    return f"{stem}-{_checksum(library.read_bytes())}.so"
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _processor_features() -> str:
@@ -72,29 +83,3 @@ def _processor_features() -> str:
             return next((line for line in lines if line.startswith("flags")), "")
     except OSError:
         return ""
-
-
-def _load(target: Path, flags: tuple[str, ...]) -> ctypes.CDLL:
-    if not target.exists():
-        # Ranks may race here; the rename makes sure that none sees half a file.
-        with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-            fresh = Path(scratch) / target.name
-            compiler = shlex.split(os.environ.get("CC") or "cc")
-            command = [*compiler, *flags, *map(str, _SOURCES), "-o", str(fresh)]
-            try:
-                subprocess.run(command, check=True, capture_output=True, text=True)
-            except (OSError, subprocess.CalledProcessError) as error:
-                raise SLODError(
-                    "The patch solver could not be compiled. Install gcc, or name a C compiler "
-                    f"in the environment variable CC.\n{getattr(error, 'stderr', error)}"
-                ) from error
-            fresh.replace(target)
-    return ctypes.CDLL(str(target))
-
-
-def _routine(module: ModuleType, routine: str) -> int:
-    """Address of a routine in SciPy's Cython interface to BLAS and LAPACK."""
-    capsule, api = module.__pyx_capi__[routine], ctypes.pythonapi
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    content = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return int(content(("PyCapsule_GetPointer", api))(capsule, name(capsule)))

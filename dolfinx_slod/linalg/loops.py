@@ -4,8 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints, offsets_of
-from dolfinx_slod.linalg.compiler import address, kernel, pointer
+from dolfinx_slod.arrays import Ints, offsets_of
+from dolfinx_slod.linalg.kernels import (
+    Numbers,
+    address,
+    columns_of,
+    kernel,
+    number_type,
+    require_countable,
+)
 
 
 def number(keys: Ints) -> tuple[Ints, Ints]:
@@ -13,8 +20,10 @@ def number(keys: Ints) -> tuple[Ints, Ints]:
 
     It is `np.unique` by hashing instead of sorting, and ten times as fast on a patch.
     """
+    require_countable(keys.size, "dofs to number")
     keys = np.ascontiguousarray(keys, np.int64)
-    index, first = np.empty_like(keys), np.empty(keys.size, dtype=np.int64)
+    index = np.empty_like(keys)
+    first = np.empty(keys.size, dtype=np.int64)
     count = kernel().number(address(keys), keys.size, address(index), address(first))
     if count < 0:
         raise MemoryError
@@ -23,25 +32,44 @@ def number(keys: Ints) -> tuple[Ints, Ints]:
 
 def digest(array: np.ndarray) -> int:
     """A 64-bit hash of an array of doubles, real or complex."""
-    data = np.require(array, requirements=("C", "W"))
+    data = np.ascontiguousarray(array)
     return int(kernel().digest(address(data), data.nbytes // 8))
 
 
 class BlockDiagonal:
-    """A matrix with these rectangular blocks down its diagonal. It refers to them."""
+    """A matrix with rectangular blocks down its diagonal.
 
-    def __init__(self, blocks: Sequence[Floats]) -> None:
-        """Take C-contiguous blocks."""
-        self._blocks = blocks
-        rows, columns = (offsets_of([block.shape[axis] for block in blocks]) for axis in (0, 1))
-        self._arrays = [np.array(list(map(pointer, blocks)), dtype=np.uintp), rows, columns]
-        self._shape = int(rows[-1]), int(columns[-1])
+    Attributes:
+        dtype: float64 or complex128; the first if there are no blocks.
+        shape: Its rows and columns.
+    """
 
-    def multiply(self, x: Floats, *, transposed: bool = False) -> Floats:
-        """The product of the matrix, or of its transpose, with a vector."""
-        x, y = np.ascontiguousarray(x), np.empty(self._shape[transposed])
-        if x.shape != (self._shape[not transposed],):
-            raise ValueError(f"A vector of shape {x.shape} does not fit a {self._shape} matrix.")
-        arrays = map(address, self._arrays)
-        kernel().multiply_diagonal(len(self._blocks), *arrays, transposed, pointer(x), pointer(y))
+    def __init__(self, blocks: Sequence[Numbers]) -> None:
+        """Refer to the blocks. Only those that are not C-contiguous or of `dtype` are copied."""
+        shapes = np.array([block.shape for block in blocks], dtype=np.int64).reshape(-1, 2)
+        require_countable(int(shapes.max(initial=0)), "dofs in a coarse cell")
+        self.dtype = number_type(blocks)
+        self._blocks = [np.ascontiguousarray(block, self.dtype) for block in blocks]
+        self._addresses = np.array([address(block) for block in self._blocks], dtype=np.uintp)
+        self._row_starts = offsets_of(shapes[:, 0])
+        self._column_starts = offsets_of(shapes[:, 1])
+        self.shape = (int(self._row_starts[-1]), int(self._column_starts[-1]))
+
+    def multiply(self, x: Numbers, transposed: bool = False) -> Numbers:
+        """The product with a vector or with columns. The transpose is not conjugated."""
+        rows, inner = self.shape[::-1] if transposed else self.shape
+        if len(x) != inner:
+            raise ValueError(f"An array of shape {x.shape} does not fit a {self.shape} matrix.")
+        x = np.ascontiguousarray(x, np.promote_types(self.dtype, x.dtype))
+        y = np.empty((rows, *x.shape[1:]), x.dtype)
+        kernel(self.dtype).multiply_diagonal(
+            len(self._blocks),
+            address(self._addresses),
+            address(self._row_starts),
+            address(self._column_starts),
+            bool(transposed),
+            address(x),
+            address(y),
+            columns_of(x, self.dtype, inner),
+        )
         return y

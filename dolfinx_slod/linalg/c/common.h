@@ -1,0 +1,42 @@
+/* The number type, and what else all kernels share.
+ *
+ * compiler.py builds this folder once for real numbers and, with COMPLEX defined, once for
+ * complex ones. All matrices are row-major, and right-hand sides have a row for each dof.
+ * Dofs and blocks are counted in `int`, and whatever is a product of those in `int64_t`.
+ * No kernel keeps state between calls, so any may run in several threads at once.
+ */
+#pragma once
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#ifdef COMPLEX
+#include <complex.h>
+typedef double complex scalar;
+static inline double modulus(scalar z) { return sqrt(creal(z) * creal(z) + cimag(z) * cimag(z)); }
+#else
+typedef double scalar;
+static inline double modulus(scalar z) { return fabs(z); }
+#endif
+
+/* A function that Python calls. */
+#define PUBLIC __attribute__((visibility("default")))
+/* A function that is compiled anew for each constant argument, so that its loops unroll. */
+#define SPECIALIZED static inline __attribute__((always_inline))
+
+/* elimination.py turns these into exceptions. */
+typedef enum { DONE, NO_MEMORY, NOT_DEFINITE, LOOSE_DOF } Status;
+
+static inline int smaller(int a, int b) { return a < b ? a : b; }
+
+/* Never NULL unless memory has run out, even for a count of zero. */
+static inline void *allocate(int64_t count, size_t size) { return malloc((count + 1) * size); }
+static inline void *allocate_zeros(int64_t count, size_t size) { return calloc(count + 1, size); }
+
+/* Start to load entries that the processor cannot foresee a use for. */
+static inline void prefetch(const scalar *entries, int count) {
+  const int per_cache_line = 64 / sizeof(scalar);
+  for (int i = 0; i < count; i += per_cache_line) __builtin_prefetch(entries + i);
+}

@@ -1,0 +1,94 @@
+/* Eliminating the pivots of a front that has been summed. */
+#include "dense.h"
+#include "front.h"
+
+/* A Cholesky pivot below this share of its scale is rounding error: the matrix is singular. */
+#define SINGULAR_PIVOT 1e-14
+/* An LU pivot is raised to this share of its scale, the root of the machine's precision. The
+ * change to the matrix and the rounding errors that the pivot amplifies are then of one size. */
+#define LEAST_PIVOT 1.5e-8
+
+Status eliminate_by_cholesky(const Tree *tree, Front *front, const Work *work) {
+  const int *dofs = dofs_of(tree, front);
+  int pivots = front->pivots;
+  int64_t size = front->size;
+  if (!potrf(pivots, front->upper, size)) return NOT_DEFINITE;
+  for (int i = 0; i < pivots; i++) {
+    double root = modulus(front->upper[i * size + i]);
+    if (!(root * root > SINGULAR_PIVOT * work->scales[dofs[i]])) return NOT_DEFINITE;
+  }
+
+  int rest = rest_of(front);
+  if (rest == 0) return DONE;
+  scalar *u12 = front->upper + pivots;
+  solve_triangle(true, pivots, rest, front->upper, size, u12, size);
+  syrk(rest, pivots, u12, size, front->update, rest);
+  return DONE;
+}
+
+/* Swap two pivot rows, in F12 and in the list of their dofs. */
+static void swap_rows(Front *front, int64_t a, int64_t b) {
+  int dof = front->pivot_rows[a];
+  front->pivot_rows[a] = front->pivot_rows[b];
+  front->pivot_rows[b] = dof;
+  for (int j = front->pivots; j < front->size; j++) {
+    scalar entry = front->upper[a * front->size + j];
+    front->upper[a * front->size + j] = front->upper[b * front->size + j];
+    front->upper[b * front->size + j] = entry;
+  }
+}
+
+/* Raise a pivot of an equilibrated block, if it is too small, and keep its sign or phase.
+ *
+ * This can wait until the block is factorized: partial pivoting leaves no entry of L above 1,
+ * so the product L U changes in one column, and by no more than the pivot does. */
+static void raise_pivot(scalar *pivot, Work *work) {
+  double magnitude = modulus(*pivot);
+  if (!(magnitude < LEAST_PIVOT)) return;
+  *pivot = magnitude > 0 ? *pivot / magnitude * LEAST_PIVOT : LEAST_PIVOT;
+  work->raised++;
+}
+
+/* P F11 = L11 U11. With W the roots of the scales, LAPACK factorizes W^-1 F11 W^-1, so that
+ * neither contrast nor penalties decide which pivots it takes, or which of them count as small. */
+static void factorize_pivot_block(const Tree *tree, Front *front, Work *work) {
+  const int *dofs = dofs_of(tree, front);
+  int pivots = front->pivots;
+  int64_t size = front->size;
+  scalar *upper = front->upper;
+  scalar *lower = front->lower;
+  double *weights = work->weights;
+
+  for (int i = 0; i < pivots; i++) weights[i] = sqrt(work->scales[dofs[i]]);
+  for (int j = 0; j < pivots; j++)
+    for (int i = 0; i < pivots; i++)
+      lower[j * size + i] = upper[i * size + j] * (1 / (weights[i] * weights[j]));
+  getrf(pivots, lower, size, work->swaps);
+
+  memcpy(front->pivot_rows, dofs, pivots * sizeof(int));
+  for (int i = 0; i < pivots; i++) {
+    if (work->swaps[i] - 1 != i) swap_rows(front, i, work->swaps[i] - 1);
+    raise_pivot(&lower[i * size + i], work);
+    for (int j = i; j < pivots; j++) upper[i * size + j] = lower[j * size + i] * weights[j];
+  }
+
+  for (int i = 0; i < pivots; i++) weights[i] = sqrt(work->scales[front->pivot_rows[i]]);
+  for (int j = 0; j < pivots; j++) {
+    lower[j * size + j] = 1;
+    for (int i = j; i < pivots; i++) lower[j * size + i] *= weights[i];
+  }
+}
+
+void eliminate_by_lu(const Tree *tree, Front *front, Work *work) {
+  factorize_pivot_block(tree, front, work);
+
+  int pivots = front->pivots;
+  int size = front->size;
+  int rest = rest_of(front);
+  if (rest == 0) return;
+  scalar *u12 = front->upper + pivots;
+  scalar *l21 = front->lower + pivots;
+  solve_triangle(true, pivots, rest, front->lower, size, u12, size);
+  solve_triangle(true, pivots, rest, front->upper, size, l21, size);
+  gemm(true, rest, rest, pivots, -1, l21, size, u12, size, 1, front->update, rest);
+}

@@ -1,0 +1,28 @@
+/* SciPy's BLAS and LAPACK, for row-major matrices.
+ *
+ * A `stride` is the distance from one row of a matrix to the next.
+ */
+#pragma once
+#include "common.h"
+
+/* lapack.py finds out how wide SciPy's integers are. */
+typedef LAPACK_INT lapack_int;
+
+/* y = alpha op(a) x + beta y, where op(a) is rows x inner and is a or its transpose. */
+void gemm(bool transposed, lapack_int rows, lapack_int width, lapack_int inner, scalar alpha,
+          const scalar *a, lapack_int a_stride, const scalar *x, lapack_int x_stride, scalar beta,
+          scalar *y, lapack_int y_stride);
+
+/* y -= a^T a on the upper triangle, where a is inner x size. */
+void syrk(lapack_int size, lapack_int inner, const scalar *a, lapack_int a_stride, scalar *y,
+          lapack_int y_stride);
+
+/* x = op(r)^-1 x, for an upper triangular r. */
+void trsm(bool transposed, lapack_int size, lapack_int width, const scalar *r, lapack_int r_stride,
+          scalar *x, lapack_int x_stride);
+
+/* Overwrite the upper triangle of a = r^T r by r. Returns whether a is positive definite. */
+bool potrf(lapack_int size, scalar *a, lapack_int stride);
+
+/* Overwrite a by (L + U - 1)^T, where P a^T = L U. P swaps each i with swaps[i] - 1, in turn. */
+void getrf(lapack_int size, scalar *a, lapack_int stride, lapack_int *swaps);

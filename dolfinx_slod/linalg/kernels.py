@@ -1,0 +1,104 @@
+"""Calling the C kernels: a library for each number type, and arrays as its arguments."""
+
+import ctypes
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_slod.errors import SLODError
+from dolfinx_slod.linalg import compiler, lapack
+
+#: Real or complex, which is known only when the program runs.
+type Numbers = npt.NDArray[Any]
+
+REAL: np.dtype[Any] = np.dtype(np.float64)
+COMPLEX: np.dtype[Any] = np.dtype(np.complex128)
+
+#: The kernels count dofs, blocks and columns in 32 bits, and loops may step a little further.
+LARGEST_COUNT = 2**31 - 2**10
+
+_ARRAY = ctypes.c_void_p
+_INT = ctypes.c_int
+#: The result and the arguments of each function marked PUBLIC in the folder c.
+_SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
+    "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
+    "add_vector_product": (None, [_ARRAY, _ARRAY, _ARRAY]),
+    "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
+    "bind_lapack": (None, [_ARRAY]),
+    "digest": (ctypes.c_uint64, [_ARRAY, ctypes.c_int64]),
+    "factorize": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
+    "forward": (_INT, [_ARRAY, _INT, _ARRAY, _INT]),
+    "multiply_diagonal": (None, [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]),
+    "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
+    "release": (None, [_ARRAY]),
+    "subtract_product": (_INT, [_ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _INT]),
+}
+_NO_BYTES = ctypes.c_char * 0
+
+_libraries: dict[np.dtype[Any], ctypes.CDLL] = {}
+_loading = threading.Lock()
+
+
+def kernel(dtype: np.dtype[Any] = REAL) -> ctypes.CDLL:
+    """The library for `REAL` or `COMPLEX` numbers. The first thread to ask for it loads it."""
+    if dtype not in _libraries:
+        with _loading:
+            if dtype not in _libraries:
+                _libraries[dtype] = _load(dtype)
+    return _libraries[dtype]
+
+
+def number_type(arrays: Sequence[np.ndarray]) -> np.dtype[Any]:
+    """The type in which the kernels work on these arrays."""
+    return COMPLEX if any(array.dtype.kind == "c" for array in arrays) else REAL
+
+
+def address(array: np.ndarray) -> int:
+    """Where a C-contiguous array begins."""
+    try:  # Several times as fast as `array.ctypes`, but for writable arrays only.
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))
+    except TypeError:
+        if not array.flags.c_contiguous:
+            raise
+        return array.ctypes.data
+
+
+def columns_of(x: Numbers, dtype: np.dtype[Any], rows: int, *, written: bool = False) -> int:
+    """How many columns a kernel of `dtype` sees in x, which must have at least so many rows.
+
+    To a real kernel, the real and the imaginary part of a complex column are two columns.
+    """
+    if x.dtype != dtype and x.dtype != COMPLEX:
+        raise TypeError(f"A kernel for {dtype} cannot work on an array of {x.dtype}.")
+    if x.ndim not in (1, 2) or len(x) < rows:
+        raise ValueError(f"An array of shape {x.shape} does not fit a matrix with {rows} dofs.")
+    if written and not x.flags.writeable:
+        raise ValueError("The array for the result is read-only.")
+    columns = 1 if x.ndim == 1 else x.shape[1]
+    return require_countable(columns * x.itemsize // dtype.itemsize, "columns")
+
+
+def require_countable(count: int, things: str) -> int:
+    """Return a count, or refuse it if it would overflow in the kernels."""
+    if count > LARGEST_COUNT:
+        raise SLODError(
+            f"One rank has {count:,} {things}, too many for the 32-bit indices of the patch "
+            "solver. Use more MPI ranks."
+        )
+    return count
+
+
+def _load(dtype: np.dtype[Any]) -> ctypes.CDLL:
+    options = [f"-DLAPACK_INT=int{lapack.integer_bits()}_t"]
+    if dtype == COMPLEX:  # Without the second, each product is checked for infinities.
+        options += ["-DCOMPLEX", "-fcx-limited-range"]
+    library = compiler.load(options)
+    for name, (result, arguments) in _SIGNATURES.items():
+        function = getattr(library, name)
+        function.restype = result
+        function.argtypes = arguments
+    library.bind_lapack(lapack.routines("z" if dtype == COMPLEX else "d"))
+    return library

@@ -1,0 +1,38 @@
+"""The compiled passes, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from dolfinx_slod import SLODError
+from dolfinx_slod.linalg.loops import BlockDiagonal, number
+
+
+@pytest.mark.parametrize("columns", [(), (0,), (1,), (2,), (64,)])
+@pytest.mark.parametrize("of_x", [1, 1 + 2j])
+@pytest.mark.parametrize("of_blocks", [1, 2 - 1j])
+def test_block_diagonal(of_blocks, of_x, columns):
+    rng = np.random.default_rng(0)
+    shapes = [(5, 3), (4, 0), (0, 2), (1, 1), (70, 27), (9, 130)]
+    blocks = [rng.normal(size=shape) * of_blocks**i for i, shape in enumerate(shapes)]
+    for transposed, A in enumerate([block_diag(*blocks), block_diag(*blocks).T]):
+        x = rng.normal(size=(A.shape[1], *columns)) * of_x
+        y = BlockDiagonal(blocks).multiply(x, transposed=transposed)
+        np.testing.assert_allclose(y, A @ x, atol=1e-11, strict=True)
+
+
+@pytest.mark.parametrize("x", [np.zeros(0), np.zeros((0, 5), complex)])
+def test_block_diagonal_without_blocks(x):
+    np.testing.assert_array_equal(BlockDiagonal([]).multiply(x), x, strict=True)
+
+
+def test_number():
+    keys = np.random.default_rng(0).integers(-300, 300, 1000) << 33
+    first, index = number(keys)
+    assert np.array_equal(first, np.sort(np.unique(keys, return_index=True)[1]))
+    assert np.array_equal(keys[first][index], keys)
+
+
+def test_too_many_keys_are_refused():
+    with pytest.raises(SLODError, match="32-bit"):
+        number(np.broadcast_to(0, 2**31))
