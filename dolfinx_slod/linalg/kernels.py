@@ -20,12 +20,15 @@ COMPLEX: np.dtype[Any] = np.dtype(np.complex128)
 #: The kernels count dofs, blocks and columns in 32 bits, and loops may step a little further.
 LARGEST_COUNT = 2**31 - 2**10
 
+#: `Status` in c/common.h.
+DONE, NO_MEMORY, NOT_DEFINITE, LOOSE_DOF = range(4)
+
 _ARRAY = ctypes.c_void_p
 _INT = ctypes.c_int
 #: The result and the arguments of each function marked PUBLIC in the folder c.
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
+    "add_block_products": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _INT]),
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
-    "add_vector_product": (None, [_ARRAY, _ARRAY, _ARRAY]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
     "digest": (ctypes.c_uint64, [_ARRAY, ctypes.c_int64]),
@@ -34,7 +37,6 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "multiply_diagonal": (None, [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]),
     "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
     "release": (None, [_ARRAY]),
-    "subtract_product": (_INT, [_ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _INT]),
 }
 _NO_BYTES = ctypes.c_char * 0
 
@@ -89,6 +91,14 @@ def require_countable(count: int, things: str) -> int:
             "solver. Use more MPI ranks."
         )
     return count
+
+
+def check(status: int) -> None:
+    """Raise what a kernel has reported, unless it is `NOT_DEFINITE`, which callers explain."""
+    if status == NO_MEMORY:
+        raise SLODError("A patch does not fit in memory. Use fewer layers or more coarse cells.")
+    if status == LOOSE_DOF:
+        raise ValueError("A dof that is not fixed lies in no block.")
 
 
 def _load(dtype: np.dtype[Any]) -> ctypes.CDLL:

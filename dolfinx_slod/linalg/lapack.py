@@ -5,7 +5,7 @@ import ctypes
 from scipy.linalg import cython_blas, cython_lapack
 
 #: In the order of `Routines` in c/lapack.c.
-_ROUTINES = ("gemm", "syrk", "trsm", "potrf", "getrf")
+_ROUTINES = ("gemm", "syrk", "potrf", "getrf")
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)

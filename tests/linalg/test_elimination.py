@@ -1,17 +1,20 @@
 """Sums of blocks and their elimination, against dense NumPy."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
 from dolfinx_slod import SLODError
+from dolfinx_slod.linalg.blocks import BlockMatrix
 from dolfinx_slod.linalg.elimination import (
     ELIMINATED,
     FIXED,
     KEPT,
-    BlockMatrix,
     Elimination,
     NotDefiniteError,
 )
+from dolfinx_slod.resources import blas_threads
 
 STIFFNESS = np.array([[4, -1, -1, -2], [-1, 4, -2, -1], [-1, -2, 4, -1], [-2, -1, -1, 4]]) / 6
 MASS = np.kron([[2, 1], [1, 2]], [[2, 1], [1, 2]]) / 36
@@ -105,6 +108,21 @@ def test_local_complex_loads_on_a_real_matrix(definite):
     elimination = Elimination(matrix, centres, np.zeros_like(roles), definite)
     b = np.eye(len(roles))[:, ::7] * (1 + 2j)
     assert close(solve(elimination, b), np.linalg.solve(dense(blocks, elements), b))
+
+
+@pytest.mark.parametrize(("dtype", "definite"), [(float, True), (complex, False)])
+def test_threads_share_a_matrix_and_its_factors(dtype, definite):
+    rng = np.random.default_rng(1)
+    matrix, A = random_blocks(rng, dtype, definite, widest=150)
+    arguments = (matrix, rng.random((matrix.count, 3)), np.zeros(len(A), np.int8), definite)
+    shared = Elimination(*arguments)
+
+    def solves_twice(b):
+        solutions = [solve(factors, b) for factors in (shared, Elimination(*arguments))]
+        return all(close(matrix @ x, b) for x in solutions)
+
+    with blas_threads(), ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(solves_twice, normal(rng, (12, len(A), 20), dtype)))
 
 
 def test_cholesky_refuses_a_singular_matrix():

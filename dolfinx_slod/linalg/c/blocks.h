@@ -1,4 +1,4 @@
-/* A matrix given as a sum of small dense blocks: BlockMatrix in elimination.py. */
+/* A matrix given as a sum of small dense blocks: BlockMatrix in blocks.py. */
 #pragma once
 #include "common.h"
 

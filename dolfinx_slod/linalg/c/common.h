@@ -4,6 +4,9 @@
  * complex ones. All matrices are row-major, and right-hand sides have a row for each dof.
  * Dofs and blocks are counted in `int`, and whatever is a product of those in `int64_t`.
  * No kernel keeps state between calls, so any may run in several threads at once.
+ *
+ * Begin with tree.h, which describes the elimination. It rests on dense.h, and that on tiles.h
+ * and lapack.h. product.c, diagonal.c and hashing.c are passes of their own.
  */
 #pragma once
 #include <math.h>
@@ -26,17 +29,30 @@ static inline double modulus(scalar z) { return fabs(z); }
 /* A function that is compiled anew for each constant argument, so that its loops unroll. */
 #define SPECIALIZED static inline __attribute__((always_inline))
 
-/* elimination.py turns these into exceptions. */
+/* kernels.py turns these into exceptions. */
 typedef enum { DONE, NO_MEMORY, NOT_DEFINITE, LOOSE_DOF } Status;
 
 static inline int smaller(int a, int b) { return a < b ? a : b; }
+static inline int larger(int a, int b) { return a > b ? a : b; }
 
 /* Never NULL unless memory has run out, even for a count of zero. */
 static inline void *allocate(int64_t count, size_t size) { return malloc((count + 1) * size); }
 static inline void *allocate_zeros(int64_t count, size_t size) { return calloc(count + 1, size); }
 
+/* How far to prefetch in an array that is far larger than the cache: into the next page, where
+ * the hardware does not. And how far in a large block whose rows are read out of order. */
+enum { ENTRIES_AHEAD = 4096 / sizeof(scalar), ROWS_AHEAD = 4 };
+
 /* Start to load entries that the processor cannot foresee a use for. */
 static inline void prefetch(const scalar *entries, int count) {
   const int per_cache_line = 64 / sizeof(scalar);
   for (int i = 0; i < count; i += per_cache_line) __builtin_prefetch(entries + i);
+}
+
+/* The sum of a[i] b[i], without conjugation. */
+SPECIALIZED scalar dot(const scalar *a, const scalar *b, int count) {
+  scalar sum = 0;
+#pragma omp simd reduction(+ : sum) simdlen(4)
+  for (int i = 0; i < count; i++) sum += a[i] * b[i];
+  return sum;
 }

@@ -1,31 +1,25 @@
-/* Dense arithmetic, at any size. */
+/* Dense arithmetic at any size: by tiles where it is small, and by BLAS where it is large. */
 #pragma once
-#include "common.h"
+#include "views.h"
 
-/* x = op(r)^-1 x, where op(r) is the upper triangular r or its transpose. */
-void solve_triangle(bool transposed, int size, int width, const scalar *r, int64_t r_stride,
-                    scalar *x, int64_t x_stride);
+/* Beyond so many terms in a sum, a strip of x no longer fits in the first cache. */
+enum { MOST_TERMS = 128 };
 
-/* Rows are too short to be worth a call to memcpy. The last eight entries may overlap others. */
-static inline void copy_row(scalar *to, const scalar *from, int width) {
-  if (width < 8) {
-    for (int j = 0; j < width; j++) to[j] = from[j];
-    return;
-  }
-  for (int j = 0; j < width; j += 8) {
-    int start = smaller(j, width - 8);
-    memcpy(to + start, from + start, 8 * sizeof(scalar));
-  }
-}
+/* Whether BLAS is quicker for sums of so many terms. It can take only rows that are not listed. */
+static inline bool worth_blas(int terms) { return terms > MOST_TERMS; }
 
-/* packed = x[rows, :width] */
-static inline void take_rows(scalar *packed, const scalar *x, int64_t stride, const int *rows,
-                             int count, int width) {
-  for (int64_t i = 0; i < count; i++) copy_row(packed + i * width, x + rows[i] * stride, width);
-}
+/* y += sign a x, where a is count x inner. */
+void add_product(double sign, Matrix a, int count, int inner, Rows x, Rows y, int width);
 
-/* x[rows, :width] = packed */
-static inline void put_rows(const scalar *packed, scalar *x, int64_t stride, const int *rows,
-                            int count, int width) {
-  for (int64_t i = 0; i < count; i++) copy_row(x + rows[i] * stride, packed + i * width, width);
-}
+/* y -= a^T a on the upper triangle, where a is inner x size. Up to GRAM_MARGIN entries to the
+ * left of the diagonal change too. */
+enum { GRAM_MARGIN = 8 };
+void subtract_gram(const scalar *a, int64_t a_stride, int inner, int size, scalar *y,
+                   int64_t y_stride);
+
+/* x = a^-1 x, where a is size x size, and lower or else upper triangular. */
+void solve_triangle(bool lower, Matrix a, int size, Rows x, int width);
+
+/* Turn the first rows [F11 F12] of a symmetric matrix into [U11 U12], with U11^T U11 = F11 and
+ * U11^T U12 = F12. Returns whether F11 is positive definite. */
+bool cholesky_rows(scalar *rows, int64_t stride, int count, int width);

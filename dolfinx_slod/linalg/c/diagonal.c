@@ -1,19 +1,13 @@
 /* Products with a block-diagonal matrix: BlockDiagonal in loops.py. */
 #include "lapack.h"
 
-/* The basis is far larger than the cache, and hardware does not prefetch across pages. */
-#define ENTRIES_AHEAD (4096 / sizeof(scalar))
-
 /* y = a x for one vector. */
 static void multiply_vector(int rows, int columns, const scalar *a, const scalar *restrict x,
                             scalar *restrict y) {
   for (int64_t i = 0; i < rows; i++) {
     const scalar *row = a + i * columns;
     prefetch(row + ENTRIES_AHEAD, columns);
-    scalar sum = 0;
-#pragma omp simd reduction(+ : sum) simdlen(4)
-    for (int j = 0; j < columns; j++) sum += row[j] * x[j];
-    y[i] = sum;
+    y[i] = dot(row, x, columns);
   }
 }
 

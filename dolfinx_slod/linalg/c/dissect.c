@@ -64,8 +64,22 @@ static int grow(Tree *tree, const Blocks *blocks, const double (*centres)[3], in
     if (last - front.split > 1)
       front.children[1] = grow(tree, blocks, centres, front.split, last, depth + 1);
   }
+  for (int side = 0; side < 2; side++)
+    if (front.children[side] != NO_CHILD) tree->fronts[front.children[side]].parent = tree->count;
   tree->fronts[tree->count] = front;
   return tree->count++;
+}
+
+/* Make all fronts. There are no more of them than blocks. */
+static Status plant(Tree *tree, const Blocks *blocks, const double (*centres)[3]) {
+  tree->fronts = allocate(blocks->count, sizeof(Front));
+  tree->order = allocate(blocks->count, sizeof(int));
+  if (!tree->fronts || !tree->order) return NO_MEMORY;
+  for (int b = 0; b < blocks->count; b++) tree->order[b] = b;
+  grow(tree, blocks, centres, 0, blocks->count, 0);
+  Front *fitted = realloc(tree->fronts, tree->count * sizeof(Front));
+  if (fitted) tree->fronts = fitted;
+  return DONE;
 }
 
 /* The order of elimination. Kept dofs come last, and fixed ones have no place in it. */
@@ -75,55 +89,38 @@ typedef struct {
   int *dof_at; /* the dof in each place */
 } Ranking;
 
-enum { UNRANKED = -1 };
+enum { UNRANKED = -1, HOMELESS = -1 };
 
-/* The first and the last block that hold a dof, as places in Tree.order. */
-typedef struct {
-  int first, last;
-} Span;
-
-static void find_spans(const Tree *tree, const Blocks *blocks, int dof_count, Span *spans) {
-  for (int dof = 0; dof < dof_count; dof++) spans[dof] = (Span){.first = blocks->count, .last = -1};
-  for (int i = 0; i < blocks->count; i++) {
-    Block block = block_at(blocks, tree->order[i]);
-    for (int j = 0; j < block.size; j++) {
-      Span *span = &spans[block.dofs[j]];
-      span->first = smaller(span->first, i);
-      span->last = i;
+/* A dof's home is the lowest front that holds all of its blocks. The fronts of a subtree are
+ * numbered in a row, so the first ancestor of an earlier front that reaches f also holds f. */
+static void find_homes(const Tree *tree, const Blocks *blocks, int dof_count, int *homes) {
+  for (int dof = 0; dof < dof_count; dof++) homes[dof] = HOMELESS;
+  for (int f = 0; f < tree->count; f++)
+    for (int i = first_own(&tree->fronts[f]); i < last_own(&tree->fronts[f]); i++) {
+      Block block = block_at(blocks, tree->order[i]);
+      for (int j = 0; j < block.size; j++) {
+        int home = homes[block.dofs[j]];
+        if (home == HOMELESS) home = f;
+        while (home < f) home = tree->fronts[home].parent;
+        homes[block.dofs[j]] = home;
+      }
     }
-  }
 }
 
-/* The lowest front that holds all blocks of a span. */
-static int home_of(const Tree *tree, Span span) {
-  int home = tree->count - 1;
-  while (true) {
-    const Front *front = &tree->fronts[home];
-    int side = span.first >= front->split;
-    bool straddles = side != (span.last >= front->split);
-    if (straddles || front->children[side] == NO_CHILD) return home;
-    home = front->children[side];
-  }
-}
-
-/* Give each dof to its home, as a pivot, and rank the dofs front by front. */
-static Status rank_dofs(Tree *tree, const Blocks *blocks, int dof_count, const int8_t *roles,
-                        Ranking *ranking) {
-  Span *spans = allocate(dof_count, sizeof(Span));
-  int *homes = allocate(dof_count, sizeof(int));
-  int *next_rank = allocate(tree->count, sizeof(int));
-  Status status = NO_MEMORY;
-  if (!spans || !homes || !next_rank) goto finish;
-
-  status = LOOSE_DOF;
-  find_spans(tree, blocks, dof_count, spans);
+/* Make each eliminated dof a pivot of its home. */
+static Status count_pivots(Tree *tree, int dof_count, const int8_t *roles, const int *homes) {
   for (int dof = 0; dof < dof_count; dof++) {
-    if (roles[dof] != FIXED && spans[dof].last < 0) goto finish;
-    if (roles[dof] != ELIMINATED) continue;
-    homes[dof] = home_of(tree, spans[dof]);
-    tree->fronts[homes[dof]].pivots++;
+    if (roles[dof] != FIXED && homes[dof] == HOMELESS) return LOOSE_DOF;
+    if (roles[dof] == ELIMINATED) tree->fronts[homes[dof]].pivots++;
   }
+  return DONE;
+}
 
+/* Rank the pivots front by front, and then the kept dofs. */
+static Status rank_dofs(const Tree *tree, int dof_count, const int8_t *roles, const int *homes,
+                        Ranking *ranking) {
+  int *next_rank = allocate(tree->count, sizeof(int));
+  if (!next_rank) return NO_MEMORY;
   for (int f = 0; f < tree->count; f++) {
     next_rank[f] = ranking->count;
     ranking->count += tree->fronts[f].pivots;
@@ -135,13 +132,8 @@ static Status rank_dofs(Tree *tree, const Blocks *blocks, int dof_count, const i
     if (rank != UNRANKED) ranking->dof_at[rank] = dof;
     ranking->rank[dof] = rank;
   }
-  status = DONE;
-
-finish:
-  free(spans);
-  free(homes);
   free(next_rank);
-  return status;
+  return DONE;
 }
 
 static void insert_ranks(uint64_t *set, const int *rank, const int *dofs, int count) {
@@ -187,24 +179,21 @@ static Status list_fronts(Tree *tree, const Blocks *blocks, const Ranking *ranki
 
 Status dissect(Tree *tree, const Blocks *blocks, const double (*centres)[3], int dof_count,
                const int8_t *roles) {
-  tree->fronts = allocate(blocks->count, sizeof(Front));
-  tree->order = allocate(blocks->count, sizeof(int));
-  if (!tree->fronts || !tree->order) return NO_MEMORY;
-  for (int b = 0; b < blocks->count; b++) tree->order[b] = b;
-  grow(tree, blocks, centres, 0, blocks->count, 0);
-  Front *fitted = realloc(tree->fronts, tree->count * sizeof(Front));
-  if (fitted) tree->fronts = fitted;
-
+  if (plant(tree, blocks, centres) != DONE) return NO_MEMORY;
   Ranking ranking = {
       .rank = allocate(dof_count, sizeof(int)),
       .dof_at = allocate(dof_count, sizeof(int)),
   };
+  int *homes = allocate(dof_count, sizeof(int));
   uint64_t *set = empty_set(dof_count);
-  Status status = ranking.rank && ranking.dof_at && set ? DONE : NO_MEMORY;
-  if (status == DONE) status = rank_dofs(tree, blocks, dof_count, roles, &ranking);
+  Status status = ranking.rank && ranking.dof_at && homes && set ? DONE : NO_MEMORY;
+  if (status == DONE) find_homes(tree, blocks, dof_count, homes);
+  if (status == DONE) status = count_pivots(tree, dof_count, roles, homes);
+  if (status == DONE) status = rank_dofs(tree, dof_count, roles, homes, &ranking);
   if (status == DONE) status = list_fronts(tree, blocks, &ranking, set);
   free(ranking.rank);
   free(ranking.dof_at);
+  free(homes);
   free(set);
   return status;
 }

@@ -12,17 +12,14 @@ Status eliminate_by_cholesky(const Tree *tree, Front *front, const Work *work) {
   const int *dofs = dofs_of(tree, front);
   int pivots = front->pivots;
   int64_t size = front->size;
-  if (!potrf(pivots, front->upper, size)) return NOT_DEFINITE;
+  if (!cholesky_rows(front->upper, size, pivots, size)) return NOT_DEFINITE;
   for (int i = 0; i < pivots; i++) {
     double root = modulus(front->upper[i * size + i]);
     if (!(root * root > SINGULAR_PIVOT * work->scales[dofs[i]])) return NOT_DEFINITE;
   }
 
   int rest = rest_of(front);
-  if (rest == 0) return DONE;
-  scalar *u12 = front->upper + pivots;
-  solve_triangle(true, pivots, rest, front->upper, size, u12, size);
-  syrk(rest, pivots, u12, size, front->update, rest);
+  subtract_gram(front->upper + pivots, size, pivots, rest, front->update, rest);
   return DONE;
 }
 
@@ -85,10 +82,11 @@ void eliminate_by_lu(const Tree *tree, Front *front, Work *work) {
   int pivots = front->pivots;
   int size = front->size;
   int rest = rest_of(front);
-  if (rest == 0) return;
-  scalar *u12 = front->upper + pivots;
-  scalar *l21 = front->lower + pivots;
-  solve_triangle(true, pivots, rest, front->lower, size, u12, size);
-  solve_triangle(true, pivots, rest, front->upper, size, l21, size);
-  gemm(true, rest, rest, pivots, -1, l21, size, u12, size, 1, front->update, rest);
+  Matrix l = transpose(row_major(front->lower, size));
+  Matrix u_transposed = transpose(row_major(front->upper, size));
+  Rows u12 = all_rows(front->upper + pivots, size);
+  Rows l21_transposed = all_rows(front->lower + pivots, size);
+  solve_triangle(true, l, pivots, u12, rest);
+  solve_triangle(true, u_transposed, pivots, l21_transposed, rest);
+  add_product(-1, corner(l, pivots, 0), rest, pivots, u12, all_rows(front->update, rest), rest);
 }

@@ -67,13 +67,14 @@ static void sum_diagonals(const Blocks *blocks, double *scales) {
   }
 }
 
-/* Copy the upper triangle of a matrix to the lower, in tiles that stay in the cache. */
+/* Copy the upper triangle of a matrix to the lower, a cache line of each row at a time. */
 static void mirror(scalar *matrix, int64_t size) {
-  const int tile = 8;
-  for (int first = 0; first < size; first += tile)
-    for (int i = first + 1; i < size; i++)
-      for (int j = first; j < smaller(first + tile, i); j++)
-        matrix[i * size + j] = matrix[j * size + i];
+  const int tile = 64 / sizeof(scalar);
+  for (int first = 0; first < size; first += tile) {
+    int last = smaller(first + tile, size);
+    for (int j = 0; j < last; j++)
+      for (int i = larger(first, j + 1); i < last; i++) matrix[i * size + j] = matrix[j * size + i];
+  }
 }
 
 static Status eliminate_fronts(Tree *tree, Work *work) {
@@ -109,15 +110,15 @@ PUBLIC Status factorize(const Blocks *blocks, const double (*centres)[3], int do
       .definite = definite,
       .scales = definite ? diagonal : scales,
       .slot_of = allocate(dof_count, sizeof(int)),
-      .slots = allocate(tree->widest, sizeof(int)),
-      .rows = allocate(tree->widest, sizeof(int)),
-      .row_at = allocate(tree->widest, sizeof(int)),
+      .slots = allocate(2 * (int64_t)tree->widest, sizeof(int)),
+      .places = allocate(tree->widest, sizeof(int)),
+      .place_at = allocate(tree->widest, sizeof(int)),
       .set = empty_set(tree->widest),
       .weights = allocate(tree->widest, sizeof(double)),
       .swaps = allocate(tree->widest, sizeof(lapack_int)),
   };
-  void *scratch[] = {stacks,      diagonal, work.slot_of, work.slots, work.rows,
-                     work.row_at, work.set, work.weights, work.swaps};
+  void *scratch[] = {stacks,        diagonal, work.slot_of, work.slots, work.places,
+                     work.place_at, work.set, work.weights, work.swaps};
   const int scratch_count = sizeof(scratch) / sizeof(*scratch);
   for (int i = 0; i < scratch_count; i++)
     if (!scratch[i]) status = NO_MEMORY;

@@ -10,18 +10,18 @@ typedef struct {
   bool definite;        /* Cholesky, or else LU */
   const double *scales; /* for each dof, what its pivot is measured against */
   int *slot_of;         /* for each dof, its place in the present front */
+  int raised;           /* how many pivots were too small so far */
   /* The others have room for the widest front. */
-  int *slots;           /* where the rows of one summand go */
-  int *rows;            /* those rows */
-  int *row_at;          /* the row of that summand for each slot */
+  int *slots;           /* where the rows of a summand go; room for two */
+  int *places;          /* which rows of a block those are */
+  int *place_at;        /* the same, for each slot */
   uint64_t *set;        /* of slots; empty between uses */
   double *weights;      /* that equilibrate a pivot block */
   lapack_int *swaps;    /* that LAPACK made in it */
-  int raised;           /* how many pivots were too small so far */
 } Work;
 
 /* Sum a front: [F11 F12] in `upper`, F22 in `update` and, for LU, F21^T in place of L21^T. */
-void assemble(const Tree *tree, Front *front, Work *work);
+void assemble(const Tree *tree, const Front *front, Work *work);
 
 Status eliminate_by_cholesky(const Tree *tree, Front *front, const Work *work);
 void eliminate_by_lu(const Tree *tree, Front *front, Work *work);

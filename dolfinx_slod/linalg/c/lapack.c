@@ -10,7 +10,6 @@ typedef struct {
   void (*gemm)(Flag, Flag, Size, Size, Size, Input, Input, Size, Input, Size, Input, scalar *,
                Size);
   void (*syrk)(Flag, Flag, Size, Size, Input, Input, Size, Input, scalar *, Size);
-  void (*trsm)(Flag, Flag, Flag, Flag, Size, Size, Input, Input, Size, scalar *, Size);
   void (*potrf)(Flag, Size, scalar *, Size, lapack_int *);
   void (*getrf)(Size, Size, scalar *, Size, lapack_int *, lapack_int *);
 } Routines;
@@ -33,12 +32,6 @@ void gemm(bool transposed, lapack_int rows, lapack_int width, lapack_int inner, 
 void syrk(lapack_int size, lapack_int inner, const scalar *a, lapack_int a_stride, scalar *y,
           lapack_int y_stride) {
   fortran.syrk("L", "N", &size, &inner, &minus_one, a, &a_stride, &one, y, &y_stride);
-}
-
-void trsm(bool transposed, lapack_int size, lapack_int width, const scalar *r, lapack_int r_stride,
-          scalar *x, lapack_int x_stride) {
-  Flag op = transposed ? "T" : "N";
-  fortran.trsm("R", "L", op, "N", &width, &size, &one, r, &r_stride, x, &x_stride);
 }
 
 bool potrf(lapack_int size, scalar *a, lapack_int stride) {

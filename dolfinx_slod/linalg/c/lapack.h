@@ -17,10 +17,6 @@ void gemm(bool transposed, lapack_int rows, lapack_int width, lapack_int inner, 
 void syrk(lapack_int size, lapack_int inner, const scalar *a, lapack_int a_stride, scalar *y,
           lapack_int y_stride);
 
-/* x = op(r)^-1 x, for an upper triangular r. */
-void trsm(bool transposed, lapack_int size, lapack_int width, const scalar *r, lapack_int r_stride,
-          scalar *x, lapack_int x_stride);
-
 /* Overwrite the upper triangle of a = r^T r by r. Returns whether a is positive definite. */
 bool potrf(lapack_int size, scalar *a, lapack_int stride);
 

@@ -1,93 +1,118 @@
 /* Products with a sum of blocks. */
 #include "blocks.h"
 #include "dense.h"
-#include "lapack.h"
 
-/* Blocks up to this size are not worth a call to BLAS. */
-#define SMALL_BLOCK 4
-/* A patch's blocks do not fit in the cache, and some of their rows are skipped. */
-#define ROWS_AHEAD 4
-
-/* y += A x for one vector and stacked blocks of the given size. */
-SPECIALIZED void add_stacked(int size, const Blocks *blocks, const scalar *restrict x,
-                             scalar *restrict y) {
-  const int *dofs = blocks->dofs;
-  const scalar *row = blocks->entries[0];
-  scalar given[size];
-  for (int b = 0; b < blocks->count; b++) {
-    for (int j = 0; j < size; j++) given[j] = x[dofs[j]];
+/* y += sign A x for one column or two, where stacked blocks have the given size. This is a single
+ * pass over a whole mesh, and as quick as memory. */
+SPECIALIZED void add_stacked(int size, int width, const Blocks *blocks, double sign,
+                             const scalar *restrict x, scalar *restrict y) {
+  const scalar *entries = blocks->entries[0];
+  scalar given[width][size];
+  for (int64_t b = 0; b < blocks->count; b++) {
+    const int *dofs = blocks->dofs + b * size;
+    for (int j = 0; j < size; j++)
+      for (int c = 0; c < width; c++) given[c][j] = x[(int64_t)dofs[j] * width + c];
     for (int i = 0; i < size; i++) {
-      scalar sum = 0;
-#pragma omp simd reduction(+ : sum)
-      for (int j = 0; j < size; j++) sum += row[j] * given[j];
-      y[dofs[i]] += sum;
-      row += size;
+      const scalar *row = entries + (b * size + i) * size;
+      prefetch(row + ENTRIES_AHEAD, size);
+      for (int c = 0; c < width; c++)
+        y[(int64_t)dofs[i] * width + c] += sign * dot(row, given[c], size);
     }
-    dofs += size;
   }
 }
 
-/* y += A x for one vector, if the blocks are stacked. */
-PUBLIC void add_vector_product(const Blocks *blocks, const scalar *x, scalar *y) {
+/* The commonest sizes of linear elements get loops of their own. */
+SPECIALIZED void add_stacked_by_size(int width, const Blocks *blocks, double sign, const scalar *x,
+                                     scalar *y) {
   switch (blocks->widest) {
-  case 3: add_stacked(3, blocks, x, y); break;
-  case 4: add_stacked(4, blocks, x, y); break;
-  case 8: add_stacked(8, blocks, x, y); break;
-  case 24: add_stacked(24, blocks, x, y); break;
-  default: add_stacked(blocks->widest, blocks, x, y);
+  case 3: add_stacked(3, width, blocks, sign, x, y); break;
+  case 4: add_stacked(4, width, blocks, sign, x, y); break;
+  case 8: add_stacked(8, width, blocks, sign, x, y); break;
+  case 24: add_stacked(24, width, blocks, sign, x, y); break;
+  default: add_stacked(blocks->widest, width, blocks, sign, x, y);
   }
 }
 
-/* y[rows] -= A[rows, columns] x[columns], for masks over the dofs. */
-PUBLIC Status subtract_product(const Blocks *blocks, const bool *rows, const bool *columns,
-                               const scalar *x, scalar *y, int m) {
-  int64_t widest = blocks->widest;
-  int *row = allocate(3 * widest, sizeof(int));
-  scalar *part = allocate(widest * (widest + 2 * (int64_t)m), sizeof(scalar));
-  Status status = row && part ? DONE : NO_MEMORY;
-  for (int b = 0; b < blocks->count && status == DONE && m > 0; b++) {
-    int *col = row + widest;
-    int *col_dof = col + widest;
-    int r = 0;
-    int c = 0;
-    scalar *in = part + widest * widest;
-    scalar *out = in + widest * m;
-    Block block = block_at(blocks, b);
-    int64_t size = block.size;
-    for (int i = 0; i < size; i++) {
-      if (rows[block.dofs[i]]) row[r++] = i;
-      if (columns[block.dofs[i]]) {
-        col_dof[c] = block.dofs[i];
-        col[c++] = i;
-      }
-    }
-    if (r == 0 || c == 0) continue;
-    if (size <= SMALL_BLOCK) {
-      const scalar *given[SMALL_BLOCK];
-      for (int k = 0; k < SMALL_BLOCK; k++) given[k] = x + (int64_t)col_dof[k < c ? k : 0] * m;
-      for (int i = 0; i < r; i++) {
-        scalar entries[SMALL_BLOCK] = {0};
-        scalar *target = y + (int64_t)block.dofs[row[i]] * m;
-        for (int k = 0; k < c; k++) entries[k] = block.entries[row[i] * size + col[k]];
-#pragma omp simd
-        for (int j = 0; j < m; j++)
-          target[j] -= entries[0] * given[0][j] + entries[1] * given[1][j] +
-                       entries[2] * given[2][j] + entries[3] * given[3][j];
-      }
-      continue;
-    }
-    for (int64_t i = 0; i < r; i++) {
-      const scalar *source = block.entries + row[i] * size;
-      if (i + ROWS_AHEAD < r) prefetch(block.entries + row[i + ROWS_AHEAD] * size, size);
-      for (int j = 0; j < c; j++) part[i * c + j] = source[col[j]];
-    }
-    take_rows(in, x, m, col_dof, c, m);
-    gemm(false, r, m, c, 1, part, c, in, m, 0, out, m);
-    for (int64_t i = 0; i < r; i++)
-      for (int j = 0; j < m; j++) y[(int64_t)block.dofs[row[i]] * m + j] -= out[i * m + j];
+/* Some rows, or some columns, of a block. */
+typedef struct {
+  int count;
+  const int *places; /* in the block; may be NULL if they are all */
+  const int *dofs;
+} Selection;
+
+/* `room` must hold two numbers for each dof of the block. */
+static inline Selection select_dofs(Block block, const bool *mask, int *room) {
+  if (!mask) return (Selection){.count = block.size, .dofs = block.dofs};
+  int *places = room;
+  int *dofs = room + block.size;
+  int count = 0;
+  for (int i = 0; i < block.size; i++) {
+    places[count] = i;
+    dofs[count] = block.dofs[i];
+    count += mask[block.dofs[i]];
   }
-  free(row);
-  free(part);
+  return (Selection){.count = count, .places = places, .dofs = dofs};
+}
+
+/* A block's entries in some rows and columns. Unless these are all, they are copied to `room`. */
+static Matrix submatrix(Block block, const Selection *rows, const Selection *columns,
+                        scalar *room) {
+  int64_t size = block.size;
+  if (rows->count == size && columns->count == size) return row_major(block.entries, size);
+  for (int64_t i = 0; i < rows->count; i++) {
+    if (i + ROWS_AHEAD < rows->count)
+      prefetch(block.entries + rows->places[i + ROWS_AHEAD] * size, size);
+    const scalar *source = block.entries + rows->places[i] * size;
+    scalar *target = room + i * columns->count;
+    for (int j = 0; j < columns->count; j++) target[j] = source[columns->places[j]];
+  }
+  return row_major(room, columns->count);
+}
+
+/* y += sign a x on a copy of the rows, which is padded to a whole vector. */
+static void add_packed(double sign, Matrix a, int count, int inner, Rows x, Rows y, int width,
+                       scalar *room) {
+  int padded = larger(width, LANES);
+  if (padded > width) memset(room, 0, sizeof(scalar) * (inner + count) * padded);
+  Rows packed_x = all_rows(room, padded);
+  Rows packed_y = rows_from(packed_x, inner, 0);
+  copy_rows(packed_x, x, inner, width);
+  copy_rows(packed_y, y, count, width);
+  add_product(sign, a, count, inner, packed_x, packed_y, padded);
+  copy_rows(y, packed_y, count, width);
+}
+
+/* y[rows] += sign A[rows, columns] x[columns], for masks over the dofs, or both NULL for all. */
+PUBLIC Status add_block_products(const Blocks *blocks, int sign, const bool *row_mask,
+                                 const bool *column_mask, const scalar *x, scalar *y, int width) {
+  bool whole = !row_mask;
+  if (whole && blocks->stacked && (width == 1 || width == 2)) {
+    if (width == 1) add_stacked_by_size(1, blocks, sign, x, y);
+    else add_stacked_by_size(2, blocks, sign, x, y);
+    return DONE;
+  }
+
+  int64_t widest = blocks->widest;
+  int *lists = allocate(4 * widest, sizeof(int));
+  scalar *room_for_block = allocate(whole ? 0 : widest * widest, sizeof(scalar));
+  scalar *room_for_rows = allocate(2 * widest * larger(width, LANES), sizeof(scalar));
+  Status status = lists && room_for_block && room_for_rows ? DONE : NO_MEMORY;
+  for (int b = 0; b < blocks->count && status == DONE; b++) {
+    Block block = block_at(blocks, b);
+    Selection rows = select_dofs(block, row_mask, lists);
+    Selection columns = select_dofs(block, column_mask, lists + 2 * widest);
+    if (rows.count == 0 || columns.count == 0) continue;
+
+    Matrix a = submatrix(block, &rows, &columns, room_for_block);
+    Rows given = listed_rows(x, width, columns.dofs);
+    Rows result = listed_rows(y, width, rows.dofs);
+    if (width < LANES || worth_blas(columns.count))
+      add_packed(sign, a, rows.count, columns.count, given, result, width, room_for_rows);
+    else add_product(sign, a, rows.count, columns.count, given, result, width);
+  }
+  free(lists);
+  free(room_for_block);
+  free(room_for_rows);
   return status;
 }
 

@@ -1,17 +1,30 @@
-/* Forward and backward substitution, in place on the columns of x. */
+/* Forward and backward substitution, in place on the columns of x.
+ *
+ * x1 stands for a front's pivot rows of x, and x2 for its other rows. Small fronts work on them
+ * where they are. The others work on a packed copy, which is padded to a whole vector.
+ */
 #include "dense.h"
-#include "lapack.h"
 #include "tree.h"
+
+/* Room to pack the rows of any front. */
+static scalar *packing_room(const Tree *tree, int width) {
+  if (width < LANES) return allocate_zeros((int64_t)tree->widest * LANES, sizeof(scalar));
+  return allocate((int64_t)tree->widest * width, sizeof(scalar));
+}
+
+static bool needs_packing(const Front *front, int width) {
+  return width < LANES || worth_blas(front->pivots);
+}
 
 typedef struct {
   int begin, end;
 } Range;
 
-/* The columns outside which some rows of x are zero. */
-static Range nonzero_columns(const scalar *x, int width, const int *rows, int count) {
+/* The columns outside which some rows are zero. */
+static Range nonzero_columns(Rows x, int count, int width) {
   Range range = {.begin = width, .end = 0};
   for (int i = 0; i < count; i++) {
-    const scalar *row = x + (int64_t)rows[i] * width;
+    const scalar *row = row_at(x, i);
     for (int j = 0; j < range.begin; j++)
       if (row[j] != 0) range.begin = j;
     for (int j = width; j > range.end; j--)
@@ -20,58 +33,76 @@ static Range nonzero_columns(const scalar *x, int width, const int *rows, int co
   return range;
 }
 
-/* x1 = L11^-1 P x1 and x2 -= L21 x1. The transposed matrix has U^T for L, and no P. */
-static void forward_front(const Tree *tree, const Front *front, bool transposed, scalar *x,
-                          int stride, scalar *x1) {
-  const int *dofs = dofs_of(tree, front);
-  const scalar *factor = transposed ? front->upper : front->lower;
+/* x1 = L11^-1 x1 and x2 -= L21 x1 */
+static void forward_step(const Front *front, Matrix lower, Rows x, int width) {
   int pivots = front->pivots;
-  int size = front->size;
-  int rest = rest_of(front);
-
-  /* Loads are local, so most columns are still zero at the lower fronts. */
-  Range columns = nonzero_columns(x, stride, dofs, pivots);
-  int width = columns.end - columns.begin;
-  if (width <= 0) return;
-  x += columns.begin;
-
-  scalar *x2 = x1 + (int64_t)pivots * width;
-  take_rows(x1, x, stride, transposed ? dofs : front->pivot_rows, pivots, width);
-  take_rows(x2, x, stride, dofs + pivots, rest, width);
-  solve_triangle(true, pivots, width, factor, size, x1, width);
-  if (rest) gemm(true, rest, width, pivots, -1, factor + pivots, size, x1, width, 1, x2, width);
-  put_rows(x1, x, stride, dofs, size, width);
+  Rows x2 = rows_from(x, pivots, 0);
+  solve_triangle(true, lower, pivots, x, width);
+  add_product(-1, corner(lower, pivots, 0), rest_of(front), pivots, x, x2, width);
 }
 
 /* x1 = U11^-1 (x1 - U12 x2) */
-static void backward_front(const Tree *tree, const Front *front, scalar *x, int width, scalar *x1) {
-  const int *dofs = dofs_of(tree, front);
+static void backward_step(const Front *front, Rows x, int width) {
   int pivots = front->pivots;
-  int size = front->size;
-  int rest = rest_of(front);
-  const scalar *u12 = front->upper + pivots;
+  Matrix upper = row_major(front->upper, front->size);
+  Rows x2 = rows_from(x, pivots, 0);
+  add_product(-1, corner(upper, 0, pivots), pivots, rest_of(front), x2, x, width);
+  solve_triangle(false, upper, pivots, x, width);
+}
 
-  scalar *x2 = x1 + (int64_t)pivots * width;
-  take_rows(x1, x, width, dofs, size, width);
-  if (rest) gemm(false, pivots, width, rest, -1, u12, size, x2, width, 1, x1, width);
-  solve_triangle(false, pivots, width, front->upper, size, x1, width);
-  put_rows(x1, x, width, dofs, pivots, width);
+/* The step, after P. The transposed matrix has U^T for L, and no P. */
+static void forward_front(const Tree *tree, const Front *front, bool transposed, scalar *x,
+                          int stride, scalar *room) {
+  const int *dofs = dofs_of(tree, front);
+  const int *pivot_rows = transposed ? dofs : front->pivot_rows;
+  Matrix lower = transpose(row_major(transposed ? front->upper : front->lower, front->size));
+
+  /* Loads are local, so most columns are still zero at the lower fronts. */
+  Range columns = nonzero_columns(listed_rows(x, stride, dofs), front->pivots, stride);
+  if (columns.begin >= columns.end) return;
+  int width = smaller(larger(columns.end - columns.begin, LANES), stride);
+  x += smaller(columns.begin, stride - width);
+
+  Rows rows = listed_rows(x, stride, dofs);
+  if (pivot_rows == dofs && !needs_packing(front, width)) {
+    forward_step(front, lower, rows, width);
+    return;
+  }
+  int pivots = front->pivots;
+  Rows packed = all_rows(room, larger(width, LANES));
+  copy_rows(packed, listed_rows(x, stride, pivot_rows), pivots, width);
+  copy_rows(rows_from(packed, pivots, 0), rows_from(rows, pivots, 0), rest_of(front), width);
+  forward_step(front, lower, packed, packed.stride);
+  copy_rows(rows, packed, front->size, width);
+}
+
+static void backward_front(const Tree *tree, const Front *front, scalar *x, int width,
+                           scalar *room) {
+  Rows rows = listed_rows(x, width, dofs_of(tree, front));
+  if (!needs_packing(front, width)) {
+    backward_step(front, rows, width);
+    return;
+  }
+  Rows packed = all_rows(room, larger(width, LANES));
+  copy_rows(packed, rows, front->size, width);
+  backward_step(front, packed, packed.stride);
+  copy_rows(rows, packed, front->pivots, width);
 }
 
 PUBLIC Status forward(const Tree *tree, int transposed, scalar *x, int width) {
-  scalar *packed = allocate((int64_t)tree->widest * width, sizeof(scalar));
-  if (!packed) return NO_MEMORY;
+  scalar *room = packing_room(tree, width);
+  if (!room) return NO_MEMORY;
   for (int f = 0; f < tree->count; f++)
-    forward_front(tree, &tree->fronts[f], transposed, x, width, packed);
-  free(packed);
+    forward_front(tree, &tree->fronts[f], transposed, x, width, room);
+  free(room);
   return DONE;
 }
 
 PUBLIC Status backward(const Tree *tree, scalar *x, int width) {
-  scalar *packed = allocate((int64_t)tree->widest * width, sizeof(scalar));
-  if (!packed) return NO_MEMORY;
-  for (int f = tree->count - 1; f >= 0 && width > 0; f--)
-    if (tree->fronts[f].pivots) backward_front(tree, &tree->fronts[f], x, width, packed);
-  free(packed);
+  scalar *room = packing_room(tree, width);
+  if (!room) return NO_MEMORY;
+  for (int f = tree->count - 1; f >= 0; f--)
+    if (tree->fronts[f].pivots) backward_front(tree, &tree->fronts[f], x, width, room);
+  free(room);
   return DONE;
 }

@@ -21,6 +21,7 @@ enum { NO_CHILD = -1 };
 typedef struct {
   int first, split, last; /* its blocks, as two adjacent ranges of Tree.order */
   int children[2];        /* for those ranges; NO_CHILD where the front sums the blocks itself */
+  int parent;             /* the root has none */
   int depth;              /* below the root */
   int pivots;             /* how many dofs are eliminated here */
   int size;               /* how many it has in all */
