@@ -1,9 +1,11 @@
-"""The machine: its memory, and the threads of its BLAS."""
+"""The machine: its memory, its cores, and the threads of its BLAS."""
 
 import ctypes
 import os
+import re
 import resource
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,14 @@ from threadpoolctl import ThreadpoolController
 
 from dolfinx_slod.errors import SLODError, collective
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROC = Path("/proc")
+#: Where Open MPI, MPICH with its relatives, MVAPICH and Cray's launcher count a machine's ranks.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
 
 
 def blas_threads(count: int = 1) -> AbstractContextManager[Any]:
@@ -23,9 +32,20 @@ def blas_threads(count: int = 1) -> AbstractContextManager[Any]:
 
 
 def cores_per_rank() -> int:
-    """The cores that this rank can use without taking those of the others."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // MPI.COMM_WORLD.size)
+    """The threads that this rank can run without taking the cores of others. Not collective.
+
+    It shares the cores that it may run on with each rank of its machine that is not known to be
+    bound elsewhere, and a CPU quota with all of them. `OMP_NUM_THREADS` can only lower the result.
+    """
+    ranks = _ranks_on_machine()
+    cores = _cores_of(os.getpid())
+    rivals = max(1, ranks - _siblings_bound_elsewhere(cores)) if ranks > 1 else 1
+    limits = [len(cores) // rivals]
+    limits += [int(quota / ranks) for quota in _cpu_quotas()]
+    outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if requested := _integer(outermost):
+        limits.append(requested)
+    return max(1, min(limits))
 
 
 def require_memory(comm: MPI.Comm, needed: float, cure: str) -> None:
@@ -61,28 +81,111 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _ranks_on_machine() -> int:
+    """What the launcher says, or else the safe guess that all ranks are here."""
+    world = MPI.COMM_WORLD.size
+    for name in _LOCAL_SIZES:
+        if count := _integer(os.environ.get(name, "")):
+            return min(count, world)
+    if _integer(os.environ.get("SLURM_STEP_NUM_TASKS", "")) == world:
+        # Such as "4(x2),3" for three machines.
+        counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+        return max(map(int, counts), default=world)
+    return world
+
+
+def _cores_of(process: int) -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(process)
+    return set(range(os.cpu_count() or 1))
+
+
+def _siblings_bound_elsewhere(cores: set[int]) -> int:
+    """How many of the processes that the launcher has started cannot run on these cores."""
+    count = 0
+    with suppress(OSError):  # A process has just ended. Counting too few is safe.
+        for children in _PROC.glob(f"{os.getppid()}/task/*/children"):
+            for sibling in _read(children).split():
+                count += cores.isdisjoint(_cores_of(int(sibling)))
+    return count
+
+
+def _cpu_quotas() -> Iterator[float]:
+    """The cores' worth of time that each control group with a quota allows."""
+    for group in _control_groups("cpu"):
+        version_1 = [_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
+        quota, period = map(_integer, _read(group / "cpu.max").split() or version_1)
+        if quota and period:
+            yield quota / period
+
+
 def _free_on_machine() -> float:
-    limits = [_kilobytes("/proc/meminfo", "MemAvailable:")]
-    limits += [int(text) for text in map(_read, _CGROUP_LIMITS) if text.strip().isdigit()]
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([physical, *filter(None, limits)])
+    available = 1024 * _entry(_PROC / "meminfo", "MemAvailable:")
+    return min([available or physical, *map(_free_in_group, _control_groups("memory"))])
+
+
+def _free_in_group(group: Path) -> float:
+    """A control group's limit less its use. Cached files give way, so they do not count."""
+    if (group / "memory.max").exists():
+        limit = _integer(_read(group / "memory.max"))
+        used = _integer(_read(group / "memory.current"))
+        caches = ("active_file", "inactive_file")
+    else:
+        limit = _integer(_read(group / "memory.limit_in_bytes"))
+        used = _integer(_read(group / "memory.usage_in_bytes"))
+        caches = ("total_active_file", "total_inactive_file")
+    if not limit:
+        return float("inf")
+    cached = sum(_entry(group / "memory.stat", name) for name in caches)
+    return max(0, limit - max(0, used - cached))
 
 
 def _free_in_process() -> float:
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if limit == resource.RLIM_INFINITY:
         return float("inf")
-    return limit - _kilobytes("/proc/self/status", "VmSize:")
+    return limit - 1024 * _entry(_PROC / "self/status", "VmSize:")
 
 
-def _kilobytes(path: str, key: str) -> int:
-    """An entry of one of Linux's tables, in bytes; 0 on other systems."""
-    words = _read(path).split()
-    return 1024 * int(words[words.index(key) + 1]) if key in words else 0
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those around it, whose limits all hold.
+
+    Version 1 of Linux's control groups has a tree for each controller, and version 2 has one
+    tree without a name. A container may mount only a branch.
+    """
+    memberships: dict[str, Path] = {}
+    for line in _read(_PROC / "self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        memberships |= dict.fromkeys(controllers.split(","), Path(path))
+
+    for line in _read(_PROC / "self/mountinfo").splitlines():
+        fields = line.split(" ")
+        branch, mount_point = map(Path, fields[3:5])
+        kind, _, options = fields[-3:]
+        if kind == "cgroup2":
+            group = memberships.get("", branch)
+        elif kind == "cgroup" and controller in options.split(","):
+            group = memberships.get(controller, branch)
+        else:
+            continue
+        inside = group.relative_to(branch) if group.is_relative_to(branch) else Path()
+        yield from (mount_point / folder for folder in (inside, *inside.parents))
 
 
-def _read(path: str) -> str:
+def _entry(table: Path, key: str) -> int:
+    """The number after a key in one of Linux's tables; 0 if there is none."""
+    words = _read(table).split()
+    return int(words[words.index(key) + 1]) if key in words else 0
+
+
+def _integer(text: str) -> int:
+    """A count; 0 for anything else, such as the "max" and "-1" that stand for no limit."""
+    return int(text) if text.strip().isdecimal() else 0
+
+
+def _read(path: Path) -> str:
     try:
-        return Path(path).read_text()
+        return path.read_text(errors="replace")
     except OSError:
         return ""
