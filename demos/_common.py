@@ -1,4 +1,4 @@
-"""What the demos share: the command line, model problems and the fine solution."""
+"""Plain DOLFINx for the paper's demos: the command line, meshes and the fine solution."""
 
 import argparse
 import sys
@@ -12,7 +12,6 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from petsc4py import PETSc
 
 import dolfinx_slod as slod
 
@@ -24,15 +23,11 @@ MUMPS = {
 }
 
 
-class InputError(ValueError):
-    """A file or an option that a demo cannot take. It is raised on all ranks together."""
-
-
 def run(main):
     """Run a demo as a program. Bad input ends it with one message and no traceback."""
     try:
         main()
-    except (InputError, slod.SLODError) as error:
+    except slod.SLODError as error:
         sys.exit(f"Error: {error}" if MPI.COMM_WORLD.rank == 0 else 1)
 
 
@@ -60,30 +55,6 @@ def positive(kind):
         return kind(text)
 
     return positive_number
-
-
-def add_square_options(parser, *, cells, boxes, layers):
-    """Add the sizes of a problem on the unit square, with these defaults."""
-    for name, default, meaning in (
-        ("--cells", cells, "fine cells along each side"),
-        ("--boxes", boxes, "coarse boxes along each side"),
-        ("--layers", layers, "layers of boxes around the centre of a patch"),
-    ):
-        parser.add_argument(
-            name, type=positive(int), default=default, help=f"{meaning} (default: {default})"
-        )
-
-
-def add_contrast_option(parser):
-    """Add the `contrast` of `paper_values`."""
-
-    def contrast(text):
-        if not 1 <= float(text) < np.inf:
-            raise argparse.ArgumentTypeError("a contrast is at least 1")
-        return float(text)
-
-    meaning = "the coefficient is random between 1 / CONTRAST and 1 (default: 100)"
-    parser.add_argument("--contrast", type=contrast, default=100.0, help=meaning)
 
 
 def report(*lines):
@@ -114,9 +85,9 @@ def grid_mesh(counts, lengths):
     return mesh.create_box(MPI.COMM_WORLD, corners, counts, mesh.CellType.hexahedron)
 
 
-def paper_values(n=128, dimension=2, seed=0, contrast=100):
-    """Independent values, uniform in [1 / contrast, 1]; by default the paper's 2D coefficient."""
-    return np.random.default_rng(seed).uniform(1 / contrast, 1, (n,) * dimension)
+def paper_values(n=128, dimension=2, seed=0):
+    """Independent values, uniform in [0.01, 1]; by default the paper's 2D coefficient."""
+    return np.random.default_rng(seed).uniform(0.01, 1, (n,) * dimension)
 
 
 def constant(domain, value):
@@ -136,36 +107,11 @@ def zero_boundary_condition(V):
     return fem.dirichletbc(fem.Function(V), boundary_dofs(V))
 
 
-def unit_drop(V, axis, length):
-    """The conditions u = 1 where the coordinate `axis` is 0, and u = 0 where it is `length`."""
-    inlet = boundary_dofs(V, lambda x: np.isclose(x[axis] / length, 0))
-    outlet = boundary_dofs(V, lambda x: np.isclose(x[axis] / length, 1))
-    return [
-        fem.dirichletbc(constant(V.mesh, 1), inlet, V),
-        fem.dirichletbc(constant(V.mesh, 0), outlet, V),
-    ]
-
-
 def fine_problem(a, L, bcs):
     """DOLFINx's own problem, with MUMPS. Its `solve()` gives the fine solution."""
     return dolfinx.fem.petsc.LinearProblem(
         a, L, bcs=bcs, petsc_options_prefix="fine_", petsc_options=MUMPS
     )
-
-
-def fine_matrix(form, bcs, diagonal=1.0):
-    """The assembled matrix, with only `diagonal` in the rows and columns of Dirichlet dofs."""
-    matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form), bcs=bcs, diag=diagonal)
-    matrix.assemble()
-    return matrix
-
-
-def fine_vector(form, bcs):
-    """The assembled load, for conditions whose values are zero."""
-    vector = dolfinx.fem.petsc.assemble_vector(fem.form(form))
-    vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    dolfinx.fem.petsc.set_bc(vector, bcs)
-    return vector
 
 
 def integrate(form):

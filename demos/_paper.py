@@ -1,4 +1,6 @@
-"""What the demos of the paper share: the option `--full` and the model problem."""
+"""What the demos of the paper share: the option `--full`, the model problem and decay lines."""
+
+import warnings
 
 from mpi4py import MPI
 
@@ -34,6 +36,30 @@ def diffusion(domain, values=None):
 def load(a, f):
     """The linear form of the source f."""
     return ufl.inner(f, a.arguments()[0]) * ufl.dx
+
+
+def own_solution(space, L, **options):
+    """The method's own solution. These demos measure its error, so a poor one needs no warning."""
+    with warnings.catch_warnings(action="ignore", category=slod.SLODWarning):
+        return space.solve(L, **options)
+
+
+def draw_decay(axes, errors, exponent, **style):
+    """Draw C exp(−c ℓ^exponent), fitted to errors by layers, as a line to compare them with."""
+    layers = np.array(list(errors))
+    if len(layers) < 2:
+        return
+    fit = np.polyfit(layers**exponent, np.log(list(errors.values())), 1)
+    between = np.linspace(layers.min(), layers.max())
+    power = "" if exponent == 1 else f"^{{{exponent:g}}}"
+    axes.semilogy(
+        between,
+        np.exp(np.polyval(fit, between**exponent)),
+        label=f"$\\exp(-{-fit[0]:.1f}\\,\\ell{power})$",
+        color="black",
+        linewidth=0.9,
+        **style,
+    )
 
 
 def function_at(space, point):

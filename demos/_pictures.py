@@ -1,9 +1,9 @@
-"""Pictures of fields on a distributed mesh. Call everything here on all ranks."""
+"""Pictures for the paper's demos. Call everything here on all ranks."""
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, io
+from dolfinx import fem
 from matplotlib.figure import Figure
 
 #: The corners of the triangles that cover a cell, by its number of corners.
@@ -14,17 +14,6 @@ def panels(rows, columns, size=(4.0, 3.3)):
     """A figure that needs no display, and a flat array of its axes, each of `size` inches."""
     figure = Figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
-
-
-def panels_for(domain, count):
-    """A figure with `count` axes, arranged and sized to suit the shape of a plane mesh."""
-    x = domain.geometry.x[:, :2]
-    low = np.min(domain.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(domain.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    aspect = np.clip((high - low)[0] / (high - low)[1], 1 / 4, 4)
-    columns = 2 if count == 4 else 1 if aspect > 1.5 else count
-    size = 3 * aspect**0.5 + 1.3, 3 / aspect**0.5 + 0.6  # With room for labels and a colour bar.
-    return panels(count // columns, columns, size)
 
 
 def draw(axes, field, title, *, domain=None, colorbar=True, **style):
@@ -68,16 +57,4 @@ def save(figure, path, dpi=120):
     if MPI.COMM_WORLD.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=dpi, bbox_inches="tight")
-        print(f"Wrote {path}", flush=True)
-
-
-def save_for_paraview(path, **functions):
-    """Write Functions on one mesh to a `.pvd` file, under the names of their keywords."""
-    for name, function in functions.items():
-        function.name = name
-    comm = function.function_space.mesh.comm
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with io.VTKFile(comm, path, "w") as file:
-        file.write_function(list(functions.values()))
-    if comm.rank == 0:
         print(f"Wrote {path}", flush=True)

@@ -1,92 +1,257 @@
 """Find the effective conductivity of a two-phase material from a segmented image.
 
-    −div(σ grad u) = 0,   u = 1 on the left,   u = 0 on the right,   insulated elsewhere.
+    −div(σ grad u) = 0,   u = 1 on one side,   u = 0 on the opposite one,   insulated elsewhere.
 
-Each pixel is a fine cell, and σ takes one value on bright pixels and another on dark ones: brine
-and grains, say. The effective conductivity is a(u, u) width / height. Whatever the image, it lies
-between the harmonic and the arithmetic mean of σ.
+The image is 2D or 3D, and each pixel is a fine cell. σ takes one value on bright pixels and another
+on dark ones: brine and grains, say. Either value may be 0. Whatever the image, the effective
+conductivity along an axis lies between the harmonic and the arithmetic mean of σ.
 
-At high contrast a box can hold several pores that hardly touch, and one function for each box
-is then too few. With `tol`, SLOD adds functions and layers where they are needed. Give --layers
-alone to see what fixed patches achieve.
+At high contrast a box can hold several pores that hardly touch, and one function for each box is
+then too few. By default, iterations make up for that. With --tol, SLOD adds functions and layers
+where they are needed. Give --layers alone to see what fixed patches achieve.
 """
 
-import _common as common
-import _pictures as pictures
-import _samples as samples
+import argparse
+import math
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem
-from matplotlib.colors import CenteredNorm, LogNorm
+from dolfinx import default_scalar_type, fem, mesh
+from matplotlib.figure import Figure
+from scipy import ndimage
 
 import dolfinx_slod as slod
 
+comm = MPI.COMM_WORLD
+
+# The current under a unit drop equals the energy $a(u, u)$. For a box $\Omega$ whose length along
+# the current is $d$, this gives
+# $$\sigma_\text{eff} = \frac{d^2}{|\Omega|} \, a(u, u).$$
+# If $u$ has the relative error $e$ in energy, $\sigma_\text{eff}$ is too large by the share $e^2$.
+# The error of the mesh itself, which has one element for each pixel, is not part of it.
+
+#: By dimension, the most dofs for which a direct solve is quick enough to run beside SLOD.
+MOST_FINE_DOFS = {2: 500_000, 3: 50_000}
+#: A sum over all cells is no more accurate than this, however good the solution is.
+ROUNDING = 1e-13
+
+
+class InputError(slod.SLODError, ValueError):
+    """A file or an option that this demo cannot take."""
+
 
 def main(argv=None):
-    """Run the demo, and return the effective conductivities, their bounds and the error."""
+    """Run the demo. Return the bounds, the numbers of each axis, and those of the first."""
     args = parse(argv)
-    image = samples.porous_image() if args.image is None else slod.read_grid(args.image)
-    if image.ndim != 2:
-        raise common.InputError(f"Give one 2D image. This file has the shape {image.shape}.")
-    bright = image > (image.min() + image.max()) / 2
+    bright = read_bright(args)
     values = np.where(bright, args.bright, args.dark)
-    height, width = image.shape
-
-    domain = common.grid_mesh((width, height), (width, height))
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    sigma = slod.coefficient_from_array(domain, values)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    L = ufl.inner(common.constant(domain, 0.0), v) * ufl.dx
-    bcs = common.unit_drop(V, axis=0, length=width)
-
-    boxes = (max(width // args.box_size, 1), max(height // args.box_size, 1))
-    space = slod.SLODSpace(a, bcs=bcs, coarse=boxes, layers=args.layers, tol=args.tol)
-    potential = space.solve(L)
-    fine = common.fine_problem(a, L, bcs).solve()
-
-    result = {
-        "conductivity": common.energy(a, potential) * width / height,
-        "fine_conductivity": common.energy(a, fine) * width / height,
-        "harmonic_mean": 1 / np.mean(1 / values),
+    bounds = {
+        "harmonic_mean": 1 / np.mean(1 / values) if values.all() else 0.0,
         "arithmetic_mean": np.mean(values),
-        "error": common.relative_energy_error(a, potential, fine),
     }
-    excess = result["conductivity"] / result["fine_conductivity"] - 1
-    common.report(
-        f"{width} × {height} pixels, {bright.mean():.1%} of them bright",
-        space,
-        "Effective conductivity from left to right",
-        f"  SLOD   {result['conductivity']:.6g} ({excess:+.3%})",
-        f"  fine   {result['fine_conductivity']:.6g}",
-        f"  bounds {result['harmonic_mean']:.6g} to {result['arithmetic_mean']:.6g}",
-        f"Relative energy error of the potential: {result['error']:.2e}",
+    report(
+        f"{' × '.join(map(str, bright.shape[::-1]))} pixels, {bright.mean():.1%} of them bright",
+        "Effective conductivity, which lies between "
+        f"{bounds['harmonic_mean']:.6g} and {bounds['arithmetic_mean']:.6g}",
     )
 
-    gap = common.difference(potential, fine)
-    figure, axes = pictures.panels_for(domain, 3)
-    pictures.draw(axes[0], sigma, "Conductivity", norm=LogNorm(), cmap="gray")
-    pictures.draw(axes[1], potential, "SLOD potential")
-    pictures.draw(axes[2], gap, "SLOD − fine", cmap="RdBu_r", norm=CenteredNorm())
-    pictures.save(figure, args.output / "conductivity.png")
-    return result
+    results = {}
+    fields = {"Conductivity": values}
+    for name in args.direction or "xyz"[: values.ndim]:
+        results[name], potential = current_along(name, values, args)
+        if potential is not None:
+            fields[f"Potential, current along {name}"] = on_nodes(potential, values.shape)
+
+    # In 3D, the pictures show the middle slice.
+    figure = Figure(figsize=(4.2 * len(fields), 3.5), layout="compressed")
+    for i, (title, field) in enumerate(fields.items()):
+        axes = figure.add_subplot(1, len(fields), i + 1, title=title)
+        pixels = field if field.ndim == 2 else field[len(values) // 2]
+        image = axes.imshow(pixels, origin="lower", cmap="viridis" if i else "gray")
+        figure.colorbar(image, ax=axes)
+    if comm.rank == 0:
+        figure.savefig(args.output / "conductivity.png", dpi=100)
+    report(f"Wrote {args.output / 'conductivity.png'}")
+    return bounds | next(iter(results.values())) | results
+
+
+def current_along(name, values, args):
+    """The effective conductivity along an axis with its error, and the potential."""
+    axis = "xyz".index(name)
+    active = spanning(values > 0, axis)
+    if not active.any():
+        report(f"  {name}  0: nothing percolates, as no conducting path joins the two sides")
+        return {"conductivity": 0.0, "fine_conductivity": 0.0, "error": 0.0}, None
+    length = values.shape[::-1][axis]
+    if length == 1:
+        value = values.mean()
+        report(f"  {name}  {value:.6g}: the mean, as the image is one pixel long")
+        return {"conductivity": value, "fine_conductivity": value, "error": 0.0}, None
+
+    domain = mesh_of(active)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    sigma = on_cells(domain, values)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    a = sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(fem.Constant(domain, default_scalar_type(0)), v) * ufl.dx
+    near = fem.locate_dofs_geometrical(V, lambda x: x[axis] < 0.5)
+    far = fem.locate_dofs_geometrical(V, lambda x: x[axis] > length - 0.5)
+    bcs = [
+        fem.dirichletbc(default_scalar_type(1), near, V),
+        fem.dirichletbc(default_scalar_type(0), far, V),
+    ]
+
+    box_size = args.box_size or (16 if values.ndim == 2 else 8)
+    boxes = tuple(max(n // box_size, 1) for n in values.shape[::-1])
+    rtol = None if args.layers or args.tol else 1e-4
+    layers = args.layers if rtol is None else 2 if values.ndim == 2 else 1
+    space = slod.SLODSpace(a, bcs=bcs, coarse=boxes, layers=layers, tol=args.tol)
+    potential = space.solve(L, rtol=rtol)
+    error = space.estimate_error(L, potential)
+
+    scale = length**2 / values.size
+    value = scale * energy(a, potential)
+    fine = scale * fine_energy(a, L, bcs)
+    excess = max(error**2, ROUNDING)
+    beside = "" if math.isnan(fine) else f"; the direct solver gives {fine:.6g}"
+    report(f"  {name}  {value:.6g}, with a relative error of about {excess:.0e}{beside}")
+    if not spanning(values == values.max(), axis).any():
+        report("     The better conductor does not percolate, so the other one limits this value.")
+    return {"conductivity": value, "fine_conductivity": fine, "error": error}, potential
+
+
+def spanning(is_open, axis):
+    """The open pixels that are joined, through faces, to both ends of the axis x, y or z."""
+    clusters, _ = ndimage.label(is_open)
+    slices = np.moveaxis(clusters, -1 - axis, 0)
+    return is_open & np.isin(clusters, np.intersect1d(slices[0], slices[-1]))
+
+
+def mesh_of(active):
+    """A mesh of the active cells of a grid, with a corner of the grid at the origin."""
+    counts = list(active.shape[::-1])
+    corners = [np.zeros(active.ndim), np.array(counts, float)]
+    if active.ndim == 2:
+        whole = mesh.create_rectangle(comm, corners, counts, mesh.CellType.quadrilateral)
+    else:
+        whole = mesh.create_box(comm, corners, counts, mesh.CellType.hexahedron)
+    if active.all():
+        return whole
+    kept = on_cells(whole, active)
+    cells = np.flatnonzero(kept.x.array[kept.function_space.dofmap.list[:, 0]]).astype(np.int32)
+    return mesh.create_submesh(whole, active.ndim, cells)[0]
+
+
+def on_cells(domain, values):
+    """The values of a grid as a DG0 Function, on a mesh of some or all of its cells."""
+    field = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    midpoints = field.function_space.tabulate_dof_coordinates()[:, : values.ndim]
+    index = midpoints.astype(int)
+    field.x.array[:] = values[tuple(index.T[::-1])]
+    return field
+
+
+def on_nodes(u, shape):
+    """The values of u at all nodes of a grid of this shape. They are NaN off the mesh."""
+    owned = u.function_space.dofmap.index_map.size_local
+    points = u.function_space.tabulate_dof_coordinates()[:owned, : len(shape)]
+    index = np.vstack(comm.allgather(np.rint(points).astype(int)))
+    nodes = np.full(np.add(shape, 1), np.nan)
+    nodes[tuple(index.T[::-1])] = np.concatenate(comm.allgather(u.x.array[:owned].real))
+    return nodes
+
+
+def fine_energy(a, L, bcs):
+    """a(u, u) for DOLFINx's direct solution, or NaN where that would take long."""
+    V = bcs[0].function_space
+    if V.dofmap.index_map.size_global > MOST_FINE_DOFS[V.mesh.topology.dim]:
+        return math.nan
+    options = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "ksp_error_if_not_converged": True,
+    }
+    problem = dolfinx.fem.petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="fine_", petsc_options=options
+    )
+    return energy(a, problem.solve())
+
+
+def energy(a, u):
+    """The energy a(u, u), summed over the ranks."""
+    form = fem.form(ufl.action(ufl.action(a, u), u))
+    return comm.allreduce(fem.assemble_scalar(form)).real
+
+
+def report(*lines):
+    """Print lines once, however many ranks there are."""
+    if comm.rank == 0:
+        print(*lines, sep="\n", flush=True)
+
+
+def read_bright(args):
+    """Which pixels are brighter than the middle of the image's range."""
+    if args.image is None:
+        noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 2)
+        image = 255 * (noise > noise.mean() + 0.25 * noise.std())
+    else:
+        options = {} if args.dtype is None else {"dtype": args.dtype}
+        image = slod.read_grid(args.image, shape=args.shape, **options)
+    if image.ndim == 1:
+        raise InputError("The file holds one list of values. Fold it with --shape NY NX.")
+    if image.ndim == 2 and args.direction == "z":
+        raise InputError("The image is 2D, so --direction must be x or y.")
+    if not np.isfinite(image).all():
+        raise InputError("The image has pixels without a value. Give each one a phase.")
+    if image.min() == image.max():
+        return image > 0
+    return image > (image.min() + image.max()) / 2
+
+
+def positive(kind):
+    """An argument type that takes only finite, positive numbers of the given `kind`."""
+
+    def positive_number(text):
+        if not 0 < kind(text) < np.inf:
+            raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+        return kind(text)
+
+    return positive_number
 
 
 def parse(argv):
     """Read the command line."""
-    parser = common.argument_parser(__doc__)
-    add, count, number = parser.add_argument, common.positive(int), common.positive(float)
-    add("image", nargs="?", help="a segmented image (default: a random one)")
-    add("--bright", type=number, default=1.0, help="σ on bright pixels (default: 1)")
-    add("--dark", type=number, default=1e-3, help="σ on dark pixels (default: 0.001)")
-    add("--box-size", type=count, default=16, help="pixels along a coarse box (default: 16)")
-    add("--tol", type=number, help="energy error to reach (default: 0.01, unless --layers is set)")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    count = positive(int)
+    add("image", nargs="?", help="a segmented image or volume (default: a random image)")
+    add("--bright", type=float, default=1.0, help="σ on bright pixels (default: 1)")
+    add("--dark", type=float, default=1e-3, help="σ on dark pixels (default: 0.001)")
+    add("--direction", choices=("x", "y", "z"), help="of the current (default: each in turn)")
+    add("--box-size", type=count, help="pixels along a coarse box (default: 16, in 3D 8)")
+    add("--tol", type=positive(float), help="energy error for the space itself to reach")
     add("--layers", type=count, help="layers of boxes in a patch; with --tol, the most allowed")
+    add("--shape", type=count, nargs="+", metavar="N", help="[NZ] NY NX, to fold a list of values")
+    add("--dtype", metavar="TYPE", help="of a raw volume, such as uint8")
+    add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
     args = parser.parse_args(argv)
-    if args.tol is None and args.layers is None:
-        args.tol = 0.01
+    if not (0 <= args.bright < np.inf and 0 <= args.dark < np.inf):
+        parser.error("--bright and --dark must be 0 or positive")
+    args.output.mkdir(parents=True, exist_ok=True)
     return args
 
 
 if __name__ == "__main__":
-    common.run(main)
+    try:
+        main()
+    except slod.SLODError as error:  # All ranks raise it together.
+        sys.exit(f"Error: {error}" if comm.rank == 0 else 1)

@@ -7,81 +7,156 @@ value. With a fixed number of layers the error ends near a percent, or far above
 groups. `tol` finds the few cells that cause this, and treats only those.
 """
 
+import argparse
+import math
+import sys
 import warnings
+from pathlib import Path
 
 from mpi4py import MPI
 
-import _common as common
-import _paper as paper
-import _pictures as pictures
+import dolfinx.fem.petsc
 import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 
 import dolfinx_slod as slod
 
+comm = MPI.COMM_WORLD
 
-def channels(value, n=128):
-    """Two strips along each axis, each reaching the boundary at one end only."""
-    values = 1 + 99 * common.paper_values(n)
-    y, x = (np.indices(values.shape) + 0.5) / n
-    for along, across in ((x, y), (y, x)):
-        values[(across > 0.5) & (across < 0.525) & (along > 0.025)] = value
-        values[(across > 0.575) & (across < 0.6) & (along < 0.95)] = value
-    return values
+# Each error is that of the solution $u_H$ in the space, with no iteration, against the fine one:
+# $$\sqrt{a(u_H - u_h, u_H - u_h) \,/\, a(u_h, u_h)}.$$
 
 
 def main(argv=None):
     """Run the demo, and return the relative energy errors as `errors[name][value]`."""
-    parser = common.argument_parser(__doc__)
-    common.add_square_options(parser, cells=128, boxes=16, layers=3)
-    parser.add_argument("--tol", type=float, default=1e-4, help="(default: %(default)s)")
-    parser.add_argument(
-        "--values",
-        type=float,
-        nargs="+",
-        default=10.0 ** np.arange(9),
-        help="of the channels (default: 1 to 1e8)",
-    )
-    args = parser.parse_args(argv)
+    args = parse(argv)
     settings = {
         "grouped": {"method": "slod-grouped", "layers": args.layers},
         "default": {"layers": args.layers},
         "tol": {"tol": args.tol},
     }
 
-    domain, errors = common.unit_square(args.cells), {name: {} for name in settings}
-    for value in args.values:
-        a, bcs = paper.diffusion(domain, channels(value, args.cells))
-        L = paper.load(a, common.constant(domain, 1))
-        fine = common.fine_problem(a, L, bcs).solve()
-        for name, options in settings.items():
-            with warnings.catch_warnings():  # The groups' dependence is what we came to see.
-                warnings.filterwarnings("ignore", "The basis is nearly dependent")
-                space = slod.SLODSpace(a, bcs=bcs, coarse=(args.boxes,) * 2, **options)
-            errors[name][value] = common.relative_energy_error(a, space.solve(L), fine)
-        line = "  ".join(f"{name} {errors[name][value]:.1e}" for name in settings)
-        common.report(f"Channels of {value:.0e}:  {line}  with {space.dim} functions")
+    domain = mesh.create_unit_square(comm, args.cells, args.cells, mesh.CellType.quadrilateral)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    L = ufl.inner(1, v) * ufl.dx
+    facets = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
+    bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 1, facets))]
 
-    figure, (curves, *maps) = pictures.panels(1, 3, size=(4.2, 3.6))
+    inside = channels(args.cells)
+    background = 1 + 99 * np.random.default_rng(0).uniform(0.01, 1, inside.shape)
+    errors = {name: {} for name in settings}
+    gap = fem.Function(V)
+    for value in args.values:
+        A = slod.coefficient_from_array(domain, np.where(inside, value, background))
+        a = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        fine = fine_problem(a, L, bcs).solve()
+        for name, options in settings.items():
+            with warnings.catch_warnings():
+                if name != "tol":  # Where fixed layers fail is what we came to see.
+                    warnings.simplefilter("ignore", slod.SLODWarning)
+                space = slod.SLODSpace(a, bcs=bcs, coarse=(args.boxes, args.boxes), **options)
+                gap.x.array[:] = space.solve(L).x.array - fine.x.array
+            errors[name][value] = math.sqrt(energy(a, gap) / energy(a, fine))
+        line = "  ".join(f"{name} {errors[name][value]:.1e}" for name in settings)
+        report(f"Channels of {value:.0e}:  {line}  with {space.dim} functions")
+
+    figure = Figure(figsize=(12.6, 3.6), layout="constrained")
+    axes = figure.subplots(1, 3)
     for name, row in errors.items():
         label = f"tol = {args.tol:g}" if name == "tol" else f"{name}, {args.layers} layers"
-        curves.loglog(list(row), list(row.values()), "o-", label=label)
-    curves.axhline(args.tol, color="0.6", linestyle=":")
-    curves.set(xlabel="value in the channels", ylabel="relative energy error")
-    curves.legend()
-    part, outline = space.partition, np.log10(channels(value, args.cells))
-    for axes, name, counts in zip(
-        maps, ("layers", "functions"), (part.layers, part.functions), strict=True
-    ):
-        grid = MPI.COMM_WORLD.allreduce(np.bincount(part.owned, counts, part.size))
-        image = axes.imshow(
-            grid.reshape(args.boxes, -1), origin="lower", extent=(0, 1, 0, 1), cmap="YlGnBu"
-        )
-        axes.contour(outline > 2, [0.5], colors="crimson", linewidths=0.6, extent=(0, 1, 0, 1))
-        axes.set_title(f"{name} per cell, at {value:.0e}")
-        figure.colorbar(image, ticks=np.unique(grid), shrink=0.8)
-    pictures.save(figure, args.output / "contrast.png", dpi=90)
+        axes[0].loglog(list(row), list(row.values()), "o-", label=label)
+    axes[0].axhline(args.tol, color="0.6", linestyle=":")
+    axes[0].set(xlabel="value in the channels", ylabel="relative energy error")
+    axes[0].legend()
+
+    # The partition of the last space tells what `tol` gave to each box.
+    boxes = space.partition
+    draw(axes[1], boxes, boxes.layers, inside, f"layers per cell, at {value:.0e}")
+    draw(axes[2], boxes, boxes.functions, inside, f"functions per cell, at {value:.0e}")
+    if comm.rank == 0:
+        figure.savefig(args.output / "contrast.png", dpi=90)
+    report(f"Wrote {args.output / 'contrast.png'}")
     return errors
 
 
+def channels(n):
+    """Which of n × n cells lie in two strips along each axis. Each reaches one side only."""
+    y, x = (np.indices((n, n)) + 0.5) / n
+    inside = np.full((n, n), False)
+    for along, across in ((x, y), (y, x)):
+        inside |= (across > 0.5) & (across < 0.525) & (along > 0.025)
+        inside |= (across > 0.575) & (across < 0.6) & (along < 0.95)
+    return inside
+
+
+def fine_problem(a, L, bcs):
+    """DOLFINx's own problem, with a direct solver."""
+    options = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "ksp_error_if_not_converged": True,
+    }
+    return dolfinx.fem.petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="fine_", petsc_options=options
+    )
+
+
+def energy(a, u):
+    """The energy a(u, u), summed over the ranks."""
+    form = fem.form(ufl.action(ufl.action(a, u), u))
+    return comm.allreduce(fem.assemble_scalar(form)).real
+
+
+def draw(axes, partition, counts, inside, title):
+    """Draw a count for each owned box, and the outline of the channels."""
+    counts = comm.allreduce(np.bincount(partition.owned, counts, partition.size))
+    pixels = counts.reshape(math.isqrt(partition.size), -1)
+    image = axes.imshow(pixels, origin="lower", extent=(0, 1, 0, 1), cmap="YlGnBu")
+    axes.contour(inside, [0.5], colors="crimson", linewidths=0.6, extent=(0, 1, 0, 1))
+    axes.figure.colorbar(image, ax=axes, ticks=np.unique(pixels), shrink=0.8)
+    axes.set_title(title)
+
+
+def report(*lines):
+    """Print lines once, however many ranks there are."""
+    if comm.rank == 0:
+        print(*lines, sep="\n", flush=True)
+
+
+def parse(argv):
+    """Read the command line."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--cells", type=int, default=128, help="fine cells along a side (default: %(default)s)")
+    add("--boxes", type=int, default=16, help="coarse boxes along a side (default: %(default)s)")
+    add("--layers", type=int, default=3, help="of boxes in a patch (default: %(default)s)")
+    add("--tol", type=float, default=1e-4, help="energy error to reach (default: %(default)s)")
+    add(
+        "--values",
+        type=float,
+        nargs="+",
+        default=10.0 ** np.arange(9),
+        help="of the channels (default: 1 to 1e8)",
+    )
+    add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
+    args = parser.parse_args(argv)
+    if args.cells < 1:
+        parser.error("--cells must be at least 1")
+    if not all(0 < value < np.inf for value in args.values):
+        parser.error("--values must be positive")
+    args.output.mkdir(parents=True, exist_ok=True)
+    return args
+
+
 if __name__ == "__main__":
-    common.run(main)
+    try:
+        main()
+    except slod.SLODError as error:  # All ranks raise it together.
+        sys.exit(f"Error: {error}" if comm.rank == 0 else 1)

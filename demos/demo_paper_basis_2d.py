@@ -15,11 +15,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from matplotlib.colors import CenteredNorm
-from matplotlib.patches import Rectangle
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
 
 import dolfinx_slod as slod
 
-BOXES, LAYERS = 8, 1
+BOXES = 8
+LAYERS = 1
+
+#: The name and colour of a group, by how many sides of the square it touches.
+GROUPS = (("a cell alone", "white"), ("an edge group", "lightblue"), ("a corner group", "orange"))
 
 
 def main(argv=None):
@@ -45,6 +50,7 @@ def main(argv=None):
     figure, axes = pictures.panels(2, 5, size=(2.9, 2.3))
     draw_groups(axes[0], LAYERS)
     draw_groups(axes[5], LAYERS + 1)
+    draw_key(figure)
     for column, i in enumerate(group, start=1):
         draw_pair(axes[column::5], space, i, f"φ with σ = {sigma[i]:.1e}", window=4 / BOXES)
     pictures.save(figure, args.output / "paper_groups.png", dpi=70)
@@ -93,11 +99,20 @@ def draw_groups(axes, layers):
     leaders = (np.arange(layers, BOXES - layers) + 0.5) / BOXES
     for i, j in np.ndindex(len(leaders), len(leaders)):
         sides = sum(k in (0, len(leaders) - 1) for k in (i, j))
-        size, colour = np.diff(edges)[[i, j]], ("white", "lightblue", "orange")[sides]
+        size = np.diff(edges)[[i, j]]
+        _, colour = GROUPS[sides]
         axes.add_patch(Rectangle(edges[[i, j]], *size, facecolor=colour, edgecolor="black"))
         axes.plot(leaders[i], leaders[j], "k.")
     axes.set(title=f"Groups for $\\ell$ = {layers}", aspect="equal")
     draw_grid(axes, 1)
+
+
+def draw_key(figure):
+    """Say what the colours and dots of the groups mean."""
+    key = [Patch(facecolor=colour, edgecolor="black", label=name) for name, colour in GROUPS]
+    leader = "the cell whose patch gives the group's sources"
+    key.append(Line2D([], [], color="black", marker=".", linestyle="", label=leader))
+    figure.legend(handles=key, loc="outside lower left", ncols=len(key), frameon=False)
 
 
 def draw_grid(axes, window):

@@ -40,7 +40,7 @@ def main(argv=None):
             row = errors[method][layers] = {}
             for boxes in [n for n in grids if n > 2 * layers + 1]:  # No global patches.
                 options = {"coarse": (boxes, boxes), "layers": layers, "method": method}
-                uh = slod.SLODSpace(a, bcs=bcs, **options).solve(L)
+                uh = paper.own_solution(slod.SLODSpace(a, bcs=bcs, **options), L)
                 row[boxes] = common.relative_energy_error(a, uh, fine)
             panel.loglog(
                 [1 / n for n in row], list(row.values()), "o-", label=f"$\\ell$ = {layers}"

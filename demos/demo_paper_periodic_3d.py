@@ -1,11 +1,11 @@
-"""The paper's 3D experiment: localization errors on a periodic coefficient, by collocation.
+"""The paper's 3D experiment: localization on a periodic coefficient, by collocation.
 
     −div(A grad u) = 1 in the unit cube,   u = 0 on its boundary,
 
 with A = 0.01 + 0.495 (1 + sin kx sin ky sin kz), whose period is four fine cells. At the paper's
 h = 2⁻⁹ there are 134 million unknowns, and no fine solution to compare with. `PeriodicSpace`
-meshes one period only, and the error is taken as the distance to the solution with the most
-layers. First, that measure is checked against a true fine solution on a mesh that fits.
+meshes one period only. What it reports is therefore the distance to the solution with the most
+layers. First, that distance is compared with the true error on a mesh that fits.
 """
 
 import resource
@@ -42,8 +42,8 @@ def distances(cells, boxes, most):
             solutions[layers] = slod.PeriodicSpace(a, repeats, coarse=boxes, layers=layers).solve()
         common.report(f"h = 1/{cells}, H = 1/{boxes}, ℓ = {layers} took {times[layers]:.0f} s")
     norm = solutions[most].energies.sum() ** 0.5
-    errors = {k: solutions[k].distance(solutions[most]) / norm for k in range(1, most)}
-    return errors, {k: u.energies.sum() / 2 - u.averages.mean() for k, u in solutions.items()}
+    found = {k: solutions[k].distance(solutions[most]) / norm for k in range(1, most)}
+    return found, {k: u.energies.sum() / 2 - u.averages.mean() for k, u in solutions.items()}
 
 
 def true_errors(cells, boxes, most):
@@ -54,14 +54,27 @@ def true_errors(cells, boxes, most):
     fine, errors = common.fine_problem(a, L, bcs).solve(), {}
     for layers in range(1, most):
         space = slod.SLODSpace(a, bcs=bcs, coarse=(boxes,) * 3, layers=layers, periodic=True)
-        errors[layers] = common.relative_energy_error(
-            a, space.solve(L, variant="collocation"), fine
-        )
+        uh = paper.own_solution(space, L, variant="collocation")
+        errors[layers] = common.relative_energy_error(a, uh, fine)
     return errors
 
 
+def plot(curves, cells):
+    """Draw `curves[boxes][layers]`, with the paper's rate exp(−c ℓ^(3/2)) fitted to the last."""
+    figure, (axes,) = pictures.panels(1, 1, size=(4.8, 3.8))
+    for boxes, row in curves.items():
+        axes.semilogy(list(row), list(row.values()), "o-", label=f"$H$ = 1/{boxes}")
+    paper.draw_decay(axes, row, exponent=1.5, linestyle="--")
+    axes.set(xlabel=r"layers $\ell$", xticks=list(row))
+    axes.set_ylabel("relative distance to a solution\nwith more layers")
+    axes.set_title(f"3D collocation, {(cells - 1) ** 3:,} unknowns")
+    axes.grid(color="0.9")
+    axes.legend()
+    return figure
+
+
 def main(argv=None):
-    """Run the demo, and return the errors as `results[boxes][layers]`, with the check's."""
+    """Run the demo, and return the distances as `results[boxes][layers]`, with the check's."""
     parser = paper.argument_parser(__doc__, full="h = 2⁻⁹, H = 2⁻⁵ and 2⁻⁶; up to an hour")
     parser.add_argument("--quick", action="store_true", help="the smallest sizes that show it")
     args = parser.parse_args(argv)
@@ -70,7 +83,8 @@ def main(argv=None):
 
     results = {"measured": distances(*check)[0], "true": true_errors(*check)}
     for layers, error in results["true"].items():
-        common.report(f"Check, ℓ = {layers}: {results['measured'][layers]:.4e}, truly {error:.4e}")
+        distance = results["measured"][layers]
+        common.report(f"Check, ℓ = {layers}: distance {distance:.4e}, true error {error:.4e}")
 
     results[boxes], best = distances(cells, boxes, most)
     results[boxes // 2], coarser = distances(cells, boxes // 2, most - 1)
@@ -78,19 +92,13 @@ def main(argv=None):
     # functional exceeds its minimum by half the squared error, whatever the cells.
     results[boxes // 2][most - 1] = abs(coarser[most - 1] / best[most] - 1) ** 0.5
 
-    figure, (axes,) = pictures.panels(1, 1, size=(4.6, 3.6))
-    for n in (boxes // 2, boxes):
-        axes.semilogy(list(results[n]), list(results[n].values()), "o-", label=f"$H$ = 1/{n}")
-        common.report(
-            f"H = 1/{n}  " + "  ".join(f"ℓ = {k}: {e:.2e}" for k, e in results[n].items())
-        )
-    axes.set(xlabel=r"$\ell$", ylabel="relative energy error", xticks=range(1, most))
-    axes.set_title(f"3D collocation, {(cells - 1) ** 3:,} unknowns")
-    axes.grid(color="0.9")
-    axes.legend()
+    curves = {n: results[n] for n in (boxes // 2, boxes)}
+    common.report("Relative distance in energy to a solution with more layers")
+    for n, row in curves.items():
+        common.report(f"H = 1/{n}  " + "  ".join(f"ℓ = {k}: {e:.2e}" for k, e in row.items()))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     common.report(f"Peak memory of rank 0: {peak:.1f} GB")
-    pictures.save(figure, args.output / "paper_periodic_3d.png", dpi=90)
+    pictures.save(plot(curves, cells), args.output / "paper_periodic_3d.png", dpi=90)
     return results
 
 

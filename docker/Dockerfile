@@ -3,7 +3,9 @@
 #   docker build -f docker/Dockerfile -t dolfinx-slod .
 #   mkdir -p output
 #   docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/output:/output" dolfinx-slod
+#   docker run --rm dolfinx-slod --help
 #
+# For complex numbers, build with `--build-arg NUMBERS=complex`.
 # The base may be any image with apt whose python3 is 3.12 or newer and that has no DOLFINx.
 ARG BASE_IMAGE=debian:13-slim
 FROM ${BASE_IMAGE}
@@ -21,11 +23,18 @@ ENV PATH=/opt/venv/bin:$PATH
 COPY . /opt/dolfinx_slod
 WORKDIR /opt/dolfinx_slod
 
+ARG NUMBERS=real
+
 # The sources are removed once installed, so that they cannot shadow the installed package.
 # The link sends what a demo writes by default to the mounted folder.
-RUN python3 -m venv /opt/venv \
-    && pip install --no-cache-dir -c constraints.txt ".[fenicsx,demos]" gmsh \
-    && rm -rf build dolfinx_slod ./*.egg-info \
+RUN case "$NUMBERS" in \
+        real) extra=fenicsx ;; \
+        complex) extra=fenicsx-complex ;; \
+        *) echo "NUMBERS must be real or complex, not $NUMBERS." >&2; exit 1 ;; \
+    esac \
+    && python3 -m venv /opt/venv \
+    && pip install --no-cache-dir -c constraints.txt ".[$extra,demos]" gmsh \
+    && rm -rf dolfinx_slod \
     && chmod -R a+rX . \
     && useradd --create-home slod \
     && install -d -o slod -g slod /output \
@@ -35,4 +44,5 @@ RUN python3 -m venv /opt/venv \
 ENV XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib MPLBACKEND=Agg
 
 USER slod
-CMD ["python", "demos/demo_quickstart.py", "--output", "/output"]
+ENTRYPOINT ["sh", "/opt/dolfinx_slod/docker/entrypoint.sh"]
+CMD ["demo", "quickstart", "--output", "/output"]

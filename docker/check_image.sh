@@ -6,12 +6,14 @@
 #
 # DEBIAN_ROOT    where the Debian root is made, or found if it exists (default: /tmp/debian13)
 # DEBIAN_MIRROR  the mirror for debootstrap (default: debootstrap's own)
+# NUMBERS        real or complex (default: real)
 # OUTPUT         the folder mounted at /output (default: a new temporary one, which is kept)
 # PIP_CERT and PIP_INDEX_URL, where set, also apply to pip inside the build.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 root=${DEBIAN_ROOT:-/tmp/debian13}
+numbers=${NUMBERS:-real}
 output=${OUTPUT:-$(mktemp -d)}
 
 for tool in buildah debootstrap; do
@@ -44,10 +46,24 @@ fi
 buildah commit --quiet --rm "$base" localhost/slod-base
 
 step "Build"
-buildah bud --pull-never --build-arg BASE_IMAGE=localhost/slod-base \
+buildah bud --pull-never --build-arg BASE_IMAGE=localhost/slod-base --build-arg NUMBERS="$numbers" \
     --file docker/Dockerfile --tag localhost/slod .
 container=$(buildah from --pull-never localhost/slod)
 stack=(--volume "$PWD/docker/check_stack.py:/check_stack.py:ro" "$container" --)
+
+# `buildah run` ignores the image's entry point and default command, so they are read from it.
+configured() {
+    buildah inspect --type image \
+        --format "{{range .OCIv1.Config.$1}}{{println .}}{{end}}" localhost/slod | grep .
+}
+mapfile -t entry < <(configured Entrypoint)
+mapfile -t default < <(configured Cmd)
+
+step "The command, with $numbers numbers"
+info=$(buildah run "$container" -- "${entry[@]}" info)
+echo "$info"
+scalar=$([ "$numbers" = complex ] && echo complex128 || echo float64)
+grep -q "^PETSc .*$scalar" <<<"$info" || { echo "PETSc does not use $scalar." >&2; exit 1; }
 
 step "DOLFINx, Gmsh and MPI as the image's user"
 buildah run "${stack[@]}" mpiexec -n 2 python /check_stack.py 2
@@ -63,9 +79,7 @@ mkdir -p "$output"
 chown "$(buildah run "$container" -- id -u)" "$output"
 started=$store/started
 touch "$started"
-mapfile -t default < <(buildah inspect --type image \
-    --format '{{range .OCIv1.Config.Cmd}}{{println .}}{{end}}' localhost/slod | grep .)
-buildah run --volume "$output:/output" "$container" -- "${default[@]}"
+buildah run --volume "$output:/output" "$container" -- "${entry[@]}" "${default[@]}"
 find "$output" -name '*.png' -newer "$started" -size +0 | grep . \
     || { echo "The demo wrote no picture to the mounted folder." >&2; exit 1; }
 
@@ -74,7 +88,7 @@ buildah run "$container" -- sh -c 'ls /tmp/cache/dolfinx_slod/*.so && rm -rf /tm
 mkdir -p "$output/parallel"
 chown 4321 "$output/parallel"
 buildah run --user 4321:4321 --volume "$output/parallel:/output" "$container" -- \
-    mpiexec -n 2 python demos/demo_quickstart.py --cells 128
+    "${entry[@]}" mpiexec -n 2 dolfinx-slod demo quickstart --cells 128
 find "$output/parallel" -name '*.png' -newer "$started" -size +0 | grep . \
     || { echo "The parallel demo wrote no picture to the mounted folder." >&2; exit 1; }
 

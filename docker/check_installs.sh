@@ -31,8 +31,8 @@ git clone --quiet "$repository" source
 from-wheel/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist ./source
 wheel=$(echo "$scratch"/dist/*.whl)
 contents=$("$python" -m zipfile --list "$wheel")
-for file in py.typed linalg/c/factorize.c linalg/c/tree.h; do
-    grep -q "^dolfinx_slod/$file " <<<"$contents" || fail "The wheel lacks $file."
+for file in $(git -C source ls-files dolfinx_slod demos); do
+    grep -q "^dolfinx_slod/${file#dolfinx_slod/} " <<<"$contents" || fail "The wheel lacks $file."
 done
 
 # The README's first Python block, and then a round trip through a file.
@@ -59,6 +59,12 @@ grep '^ImportError: .*fenicsx.*conda' <<<"$message" || fail "$message"
 step "From the wheel, with the extra"
 install from-wheel "${wheel}[fenicsx]"
 run_example from-wheel
+
+step "The command, and a copied demo"
+from-wheel/bin/dolfinx-slod info
+install from-wheel "${wheel}[demos]"
+from-wheel/bin/dolfinx-slod demo quickstart --copy
+from-wheel/bin/python demo_quickstart.py --cells 128
 
 step "From a git URL, with the extra"
 "$python" -m venv from-git

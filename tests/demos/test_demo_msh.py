@@ -1,12 +1,11 @@
-"""The demos' reader of Gmsh files."""
+"""The Gmsh demo's reader of Gmsh files."""
 
 import struct
 
 import basix
 import numpy as np
 import pytest
-from _common import InputError
-from _msh import read_msh
+from demo_gmsh import InputError, read_msh
 from dolfinx import mesh
 
 SQUARE = "000 200 220 020"

@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,22 +13,24 @@ from unittest import mock
 
 from mpi4py import MPI
 
-import _common
 import numpy as np
 import pytest
 from PIL import Image
 from problems import data_file
 
 SMALL = "--cells 32 --boxes 8"
+WELLS = "--well 0 1 205 --well 20 1 200 --well 39 1 202 --well 5 3 0"
 
 #: A demo and its arguments. `{inputs}` is the folder that the fixture of that name fills.
 RUNS = {
     "quickstart": ("quickstart", "--cells 128"),
-    "random rock": ("permeability", "--layers 2"),
-    "along strata": ("permeability", "{inputs}/strata.csv --cell-size 3 0.5 --boxes 8 6"),
-    "across strata": ("permeability", "{inputs}/strata.csv --cell-size 3 0.5 --direction y"),
+    "random rock": ("permeability", "--layers 2 --direction x"),
+    "strata": ("permeability", "{inputs}/strata.csv --cell-size 3 0.5 --boxes 8 6"),
+    "strata in 3D": ("permeability", "{inputs}/k.npy --kz {inputs}/kz.npy --cell-size 20 10 2"),
+    "channel": ("permeability", "{inputs}/channel.npy --cell-size 3 2 5 " + WELLS),
     "stripes": ("conductivity", "{inputs}/stripes.png --dark 0.01 --box-size 4"),
-    "pores": ("conductivity", "--tol 0.01"),
+    "rod": ("conductivity", "{inputs}/rod.npy --dark 0 --bright 2 --box-size 2"),
+    "pores": ("conductivity", "--tol 0.01 --direction x"),
     "pipe": ("gmsh", "--material lining=4 --material 3=0.5"),
     "heat": ("heat", f"{SMALL} --steps 10 --contrast 1"),
     "eigenvalues": ("eigenvalues", f"{SMALL} --count 4 --contrast 1"),
@@ -41,7 +44,7 @@ STRATA = np.geomspace(1, 1000, 24)[np.arange(24) * 7 % 24]
 #: Rendering takes longer than these small solves, so each demo does it in one run only.
 RENDERED = {
     1: {"stripes", "pipe", "heat", "eigenvalues", "uniform solid", "preconditioner", "contrast"},
-    2: {"quickstart", "along strata"},
+    2: {"quickstart", "channel"},
 }
 
 
@@ -63,6 +66,23 @@ def inputs(tmp_path_factory):
     np.savetxt(folder / "strata.csv", np.tile(STRATA[:, None], 32), delimiter=",")
     stripes = np.tile(np.arange(48) % 3 == 0, (20, 1))
     Image.fromarray(255 * stripes.astype(np.uint8)).save(folder / "stripes.png")
+    layers = np.broadcast_to(STRATA[:6, None, None], (6, 9, 12))
+    np.save(folder / "k.npy", layers)
+    np.save(folder / "kz.npy", layers / 10)
+
+    # A channel along x in two layers that a third keeps apart, and a pocket that is cut off.
+    channel = np.zeros((3, 5, 40))
+    channel[0, 1] = 7
+    channel[2, 1] = 1
+    channel[1, 2:4, 5] = 100  # It touches the channel along edges only.
+    channel[1, 4] = np.nan
+    np.save(folder / "channel.npy", channel)
+
+    # A rod along z, and a grain that is on its own.
+    rod = np.zeros((12, 6, 8))
+    rod[:, 1:3, 2:5] = 1
+    rod[4, 4, 6] = 1
+    np.save(folder / "rod.npy", rod)
     return folder
 
 
@@ -104,21 +124,58 @@ def test_quickstart_writes_a_picture_and_a_paraview_file(parallel_output):
 
 
 def test_permeability_of_strata_is_the_arithmetic_or_harmonic_mean(result):
-    assert result("along strata")["permeability"] == pytest.approx(STRATA.mean(), rel=1e-4)
-    harmonic = 1 / np.mean(1 / STRATA)
-    assert result("across strata")["permeability"] == pytest.approx(harmonic, rel=1e-4)
+    numbers = result("strata")
+    assert numbers["x"]["permeability"] == pytest.approx(STRATA.mean(), rel=1e-6)
+    assert numbers["y"]["permeability"] == pytest.approx(1 / np.mean(1 / STRATA), rel=1e-6)
 
 
-def test_permeability_exceeds_the_fine_one_by_the_square_of_the_error(result):
+def test_permeability_in_3d_takes_kz_across_the_strata(result):
+    numbers = result("strata in 3D")
+    expected = [STRATA[:6].mean(), STRATA[:6].mean(), 0.1 / np.mean(1 / STRATA[:6])]
+    assert [numbers[axis]["permeability"] for axis in "xyz"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_channel_carries_darcys_flow_and_percolates_along_x_alone(result):
+    numbers = result("channel")
+    expected = [(7 + 1) / 15, 0, 0]
+    assert [numbers[axis]["permeability"] for axis in "xyz"] == pytest.approx(expected, rel=1e-6)
+    # k times the cross-section, times the drop over the length of rock between two wells.
+    left = (7 + 1) * 2 * 5 * (205 - 200) / (19 * 3)
+    right = (7 + 1) * 2 * 5 * (202 - 200) / (18 * 3)
+    assert numbers["wells"]["rates"] == pytest.approx([left, -left - right, right, 0], rel=1e-3)
+
+
+def test_the_demos_say_when_nothing_percolates(tmp_path, capsys):
+    wall = np.ones((8, 8))
+    wall[:, 4] = 0
+    np.save(tmp_path / "wall.npy", wall)
+    options = (tmp_path / "wall.npy", "--direction", "x", "--output", tmp_path)
+    numbers = run("permeability", *options, "--well", 0, 0, 1, "--well", 7, 7, 0)
+    assert (numbers["permeability"], numbers["wells"]["rates"]) == (0, [0, 0])
+    assert capsys.readouterr().out.count("nothing percolates") == 2
+    assert run("conductivity", *options, "--dark", 0)["conductivity"] == 0
+    assert "nothing percolates" in capsys.readouterr().out
+    assert run("conductivity", *options)["conductivity"] == pytest.approx(8 / 1007, rel=1e-6)
+    assert "does not percolate" in capsys.readouterr().out
+
+
+def test_a_grid_of_one_layer_has_its_mean_along_z(tmp_path):
+    values = np.random.default_rng(0).uniform(1, 9, (1, 10, 12))
+    np.save(tmp_path / "layer.npy", values)
+    numbers = run("permeability", tmp_path / "layer.npy", "--direction", "z", "--output", tmp_path)
+    assert numbers["permeability"] == pytest.approx(values.mean())
+
+
+def test_permeability_exceeds_the_fine_one_by_the_square_of_the_estimate(result):
     numbers = result("random rock")
     excess = numbers["permeability"] / numbers["fine_permeability"] - 1
-    assert excess == pytest.approx(numbers["error"] ** 2, rel=1e-3, abs=1e-10)
-    assert excess < 5e-3
+    assert 1e-8 < excess < 5e-3
+    assert excess / 2 < numbers["error"] ** 2 < 2 * excess
 
 
 def test_permeability_of_spe10(tmp_path):
-    options = ("--cell-size", 20, 10, "--boxes", 12, 22, "--layers", 4, "--output", tmp_path)
-    numbers = run("permeability", data_file("spe10_layer85.txt"), *options)
+    options = ("--cell-size", 20, 10, "--boxes", 12, 22, "--layers", 4, "--direction", "x")
+    numbers = run("permeability", data_file("spe10_layer85.txt"), *options, "--output", tmp_path)
     assert numbers["permeability"] == pytest.approx(numbers["fine_permeability"], rel=5e-3)
 
 
@@ -129,6 +186,13 @@ def test_permeability_of_spe10(tmp_path):
         ("1 2\n3 4", "--boxes 2", "--boxes 2 numbers"),
         ("1 2\n3 4", "--cell-size 1 1 1", "--cell-size 2 numbers"),
         ("1 2\n3 4", "--direction z", "x or y"),
+        ("1 2\n3 4", "--kz kz.txt", "no use for kz"),
+        ("1 2\n3 -4", "", "negative"),
+        ("0 0\n0 0", "", "All cells are inactive"),
+        ("1 2\n3 4", "--well 2 0 1", "from 0 0 to 1 1"),
+        ("1 2\n3 4", "--well 0 0 1", "at one pressure"),
+        ("1 2\n3 4", "--well 0 0 1 --well 1 1 0", "touches another"),
+        ("1 2 0\n3 4 5", "--well 0 0 1 --well 2 0 0", "no active cell"),
     ],
 )
 def test_permeability_refuses_options_that_do_not_fit_the_grid(tmp_path, text, options, message):
@@ -137,8 +201,15 @@ def test_permeability_refuses_options_that_do_not_fit_the_grid(tmp_path, text, o
         run("permeability", tmp_path / "grid.txt", *options.split(), "--output", tmp_path)
 
 
-def test_conductivity_across_stripes_is_the_harmonic_mean(result):
-    assert result("stripes")["conductivity"] == pytest.approx(3 / (1 + 2 / 0.01), rel=1e-4)
+def test_conductivity_of_stripes_is_the_harmonic_or_arithmetic_mean(result):
+    numbers = result("stripes")
+    assert numbers["x"]["conductivity"] == pytest.approx(3 / (1 + 2 / 0.01), rel=1e-6)
+    assert numbers["y"]["conductivity"] == pytest.approx((1 + 2 * 0.01) / 3, rel=1e-6)
+
+
+def test_a_rod_in_an_insulator_conducts_by_its_share_of_the_cross_section(result):
+    numbers = result("rod")
+    assert [numbers[axis]["conductivity"] for axis in "xyz"] == pytest.approx([0, 0, 2 * 6 / 48])
 
 
 def test_conductivity_of_pores_meets_the_tolerance(result):
@@ -151,7 +222,8 @@ def test_conductivity_of_pores_meets_the_tolerance(result):
 def test_conductivity_of_berea_sandstone(tmp_path):
     corner = Image.open(data_file("berea_slice.png")).crop((0, 0, 160, 128))
     corner.save(tmp_path / "corner.png")
-    numbers = run("conductivity", tmp_path / "corner.png", "--tol", 0.01, "--output", tmp_path)
+    options = ("--tol", 0.01, "--direction", "x", "--output", tmp_path)
+    numbers = run("conductivity", tmp_path / "corner.png", *options)
     assert numbers["conductivity"] == pytest.approx(numbers["fine_conductivity"], rel=1e-4)
 
 
@@ -224,9 +296,11 @@ def test_tolerance_is_met_where_fixed_layers_stall(result):
     assert tol < 1e-3 < min(grouped, default)
 
 
-def test_a_missing_file_ends_a_demo_with_a_message(tmp_path):
+def test_a_missing_file_ends_a_demo_with_a_message(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo", "missing.txt"])
     with pytest.raises(SystemExit, match=r"Error: .*missing\.txt"):
-        _common.run(lambda: run("permeability", tmp_path / "missing.txt"))
+        runpy.run_module("demo_permeability", run_name="__main__")
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ def test_the_decay_demo_in_3d(tmp_path):
 
 def test_slod_localizes_faster_than_both_lods(result):
     errors = {method: rows[8] for method, rows in result("localization").items()}
-    for method in ("slod", "slod-grouped"):
+    for method in ("slod", "slod-grouped", "paper's recipe"):
         assert errors[method][2] < 0.1 * errors["lod-stabilized"][2]
         assert errors[method][3] < 0.01 * errors[method][2]
     assert all(errors["lod-stabilized"][n] < errors["lod"][n] for n in (1, 2, 3))

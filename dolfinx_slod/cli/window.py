@@ -1,0 +1,68 @@
+"""The part of a grid that the study of one patch needs, in whole coarse cells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_slod import SLODError
+from dolfinx_slod.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Window:
+    """A box of fine cells around a patch. Its vectors are in the order x, y, z.
+
+    Attributes:
+        values: The coefficient on each fine cell, indexed `[y, x]` or `[z, y, x]`.
+        start: How many fine cells of the whole grid lie before it.
+        boxes: The coarse cells along each axis.
+        centre: Which of them is the centre of the patch.
+    """
+
+    values: Floats
+    start: Ints
+    boxes: Ints
+    centre: Ints
+
+    @property
+    def cells(self) -> Ints:
+        """The fine cells along each axis."""
+        return np.array(self.values.shape[::-1])
+
+
+def default_refinement(counts: Ints, box_size: int, layers: int) -> int:
+    """The fewest fine cells along a value that let a window fit. A slab may stay thin."""
+    second_longest = int(np.sort(counts)[-2])
+    return math.ceil(_boxes_wanted(layers) * box_size / second_longest)
+
+
+def cut(grid: Floats, point: Floats, *, refinement: int, box_size: int, layers: int) -> Window:
+    """Centre a window on a point, as far as the edges of the grid allow.
+
+    Args:
+        grid: The values, indexed `[y, x]` or `[z, y, x]`.
+        point: A place, counted in values from the low corner.
+        refinement: Fine cells along one value.
+        box_size: Fine cells along one coarse cell.
+        layers: Those of the largest patch.
+    """
+    available = refinement * np.array(grid.shape[::-1])
+    box = np.minimum(box_size, available)
+    boxes = np.minimum(_boxes_wanted(layers), available // box)
+    cells = boxes * box
+    start = np.round(refinement * point - cells / 2).astype(int)
+    start = np.clip(start, 0, available - cells)
+    centre = np.minimum((refinement * point - start) // box, boxes - 1).astype(int)
+    if np.maximum(centre, boxes - 1 - centre).max() <= layers:
+        raise SLODError(
+            f"A patch of {layers} layers covers the whole grid, and so has no rim. Lower --layers "
+            "or --box-size, or raise --refine."
+        )
+    indices = [(first + np.arange(n)) // refinement for first, n in zip(start, cells, strict=True)]
+    return Window(grid[np.ix_(*indices[::-1])], start, boxes, centre)
+
+
+def _boxes_wanted(layers: int) -> int:
+    """The width of a patch, and one more coarse cell on each side to give it a rim."""
+    return 2 * layers + 3

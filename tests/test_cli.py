@@ -1,0 +1,197 @@
+"""The command `dolfinx-slod`, as a user meets it."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from PIL import Image
+
+import dolfinx_slod as slod
+from dolfinx_slod import cli
+
+ROOT = Path(__file__).parents[1]
+DEMOS = sorted(file.stem.removeprefix("demo_") for file in ROOT.glob("demos/demo_*.py"))
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder, and return its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            status = cli.main(line.split())
+        except SystemExit as ending:
+            status = ending.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def launch(*words, cwd):
+    """Run a program that finds the package, but not the folder of the demos."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    options = {"capture_output": True, "text": True, "stdin": subprocess.DEVNULL, "timeout": 240}
+    return subprocess.run(words, cwd=cwd, env=environment, **options)
+
+
+def on_two_ranks(line, cwd):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    return launch(mpiexec, "-n", "2", sys.executable, "-m", "dolfinx_slod", *line.split(), cwd=cwd)
+
+
+def sigma_in(folder):
+    return np.genfromtxt(Path(folder, "sigma.csv"), delimiter=",", names=True)["sigma"]
+
+
+def test_the_command_and_the_citation_have_the_packages_version(command):
+    assert command("--version") == (0, f"dolfinx-slod {slod.__version__}\n", "")
+    assert f"\nversion: {slod.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize("line", ["", "--help"])
+def test_help_names_the_commands(command, line):
+    status, output, _ = command(line)
+    assert (status, "{demo,study,info}" in output) == (0, True)
+
+
+def test_all_demos_are_listed(command):
+    table = command("demo")[1].partition("\n\n")[0]
+    assert sorted(re.findall(r"^(\w+) +\S", table, flags=re.MULTILINE)) == DEMOS
+
+
+def test_a_demo_gets_its_own_flags(command):
+    assert "--steps" in command("demo heat --help")[1]
+    status, output, _ = command("demo eigenvalues --cells 16 --boxes 4 --count 1 --contrast 1")
+    assert status == 0
+    lowest = float(output.splitlines()[2].split()[0])
+    assert lowest == pytest.approx(2 * np.pi**2, rel=0.01)
+    assert Path("output/eigenvalues.png").exists()
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_a_copy_has_all_that_it_imports(command, name):
+    assert command(f"demo {name} --copy")[0] == 0
+    copied = {file.stem for file in Path().iterdir()}
+    left_behind = {file.stem for file in ROOT.glob("demos/*.py")} - copied
+    for file in Path().iterdir():
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert ast.unparse(node).split()[1] not in left_behind
+    assert f"demo_{name}" in copied
+    assert name.startswith("paper_") or len(copied) == 1, "A tutorial stands alone."
+
+
+def test_a_copy_runs_away_from_the_other_demos(command, tmp_path):
+    command("demo --copy paper-basis-1d")
+    result = launch(sys.executable, "demo_paper_basis_1d.py", cwd=tmp_path)
+    assert "LOD 16, SLOD 3" in result.stdout, result.stderr
+
+
+def test_a_copy_replaces_no_work(command):
+    assert command("demo paper_basis_1d --copy")[0] == 0
+    Path("_common.py").write_text("mine")
+    status, _, errors = command("demo paper_convergence --copy")
+    assert (status, "_common.py is here already" in errors) == (1, True)
+    assert Path("_common.py").read_text() == "mine"
+    assert not Path("demo_paper_convergence.py").exists()
+
+
+def test_the_study_of_a_window_is_that_of_the_whole_grid(command):
+    grid = np.random.default_rng(0).uniform(0.01, 1, (20, 32))
+    np.savetxt("grid.txt", grid)
+    line = "study grid.txt --layers 2 --box-size 4 --refine 2 --cell-size 1 2 --point 23 3"
+    assert command(line)[0] == 0
+
+    corners = [(0, 0), (0.8, 1)]
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, (64, 40), mesh.CellType.quadrilateral)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    A = slod.coefficient_from_array(domain, grid)
+    a = A * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    whole = slod.study.analyze_patch(a, coarse=(16, 10), layers=2, point=(23 / 40, 3 / 20))
+    assert sigma_in("output") == pytest.approx(whole.sigma, rel=1e-6)
+    for name in ("study.png", "patch.png"):
+        assert np.mean(np.asarray(Image.open(f"output/{name}").convert("L")) < 250) > 0.02
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (1, 300, 200), (2, 30, 40), (16, 16, 16)])
+def test_the_defaults_of_a_study_suit_the_grid(command, shape):
+    np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, shape))
+    assert command("study grid.npy --layers 1")[0] == 0
+    assert 0 < sigma_in("output") < 1e-2
+
+
+def test_a_picture_is_studied_at_a_stated_contrast(command):
+    bright = np.random.default_rng(0).random((40, 40)) < 0.5
+    Image.fromarray(255 * bright[::-1].astype(np.uint8)).save("rock.png")
+    np.save("rock.npy", np.where(bright, 1, 0.01))
+    assert "A = 0.01 to 1" in command("study rock.png --layers 1 --output picture")[1]
+    command("study rock.npy --layers 1 --output values")
+    assert sigma_in("picture") == pytest.approx(sigma_in("values"), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [
+        ("dmeo", "invalid choice"),
+        ("demo haet", "Did you mean heat?"),
+        ("demo --copy", "one demo"),
+        ("demo heat --steps 0", "--steps must be at least 1"),
+        ("demo heat --stesp 3", "--stesp"),
+        ("demo heat --output grid.txt/results", "Not a directory"),
+        ("study", "required: file"),
+        ("study missing.txt", "missing.txt"),
+        ("study list.txt", "--shape"),
+        ("study negative.txt", "--contrast"),
+        ("study grid.txt --layers 0", "not a positive number"),
+        ("study grid.txt --point 1", "--point 2 numbers"),
+        ("study grid.txt --point 1 5", "2 × 2 values"),
+        ("study grid.txt --refine 1", "raise --refine"),
+        ("study grid.txt --layers 1 --output grid.txt/results", "Cannot write"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, line, cure):
+    Path("grid.txt").write_text("1 2\n3 4")
+    Path("negative.txt").write_text("1 2\n3 -4")
+    Path("list.txt").write_text("1 2 3 4")
+    status, _, errors = command(line)
+    (message,) = errors.splitlines()
+    assert status != 0
+    assert message.startswith("Error: ") and cure in message
+
+
+def test_info_finds_a_wrong_solution(command, monkeypatch):
+    assert "The installation works" in command("info")[1]
+    monkeypatch.setattr(
+        slod.SLODSpace, "solve", lambda _, L: fem.Function(L.arguments()[0].ufl_function_space())
+    )
+    status, output, errors = command("info")
+    assert (status, "DOLFINx" in output, "wrong, by 5.0e-01" in errors) == (1, True, True)
+
+
+def test_info_finds_the_launcher_of_another_mpi(command, monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    assert "do not see each other" in command("info")[2]
+
+
+def test_two_ranks_speak_with_one_voice(command, tmp_path):
+    result = on_two_ranks("info", tmp_path)
+    assert (result.returncode, result.stdout.count("ranks: 2")) == (0, 1)
+
+    result = on_two_ranks("demo heat --stesp 3", tmp_path)
+    assert (result.returncode, result.stderr.count("--stesp")) == (2, 1)
+
+    np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, (40, 40)))
+    assert on_two_ranks("study grid.npy --layers 1 --output two", tmp_path).returncode == 0
+    command("study grid.npy --layers 1 --output one")
+    assert sigma_in("two") == pytest.approx(sigma_in("one"), rel=1e-6)

@@ -1,0 +1,181 @@
+"""Programs written against version 0.1.0 keep working: its signatures may only grow."""
+
+import importlib
+import inspect
+import re
+from operator import attrgetter
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import box
+
+import dolfinx_slod as slod
+
+#: The parameters of each function, constructor and method, as released.
+SIGNATURES = {
+    "LinearProblem": (
+        "a, L, *, bcs=None, u=None, P=None, kind=None, petsc_options_prefix=None, "
+        "petsc_options=None, form_compiler_options=None, jit_options=None, entity_maps=None, "
+        "coarse=None, layers=None, tol=None, method='slod', harmonics=None, periodic=False, "
+        "progress=None"
+    ),
+    "LinearProblem.solve": "self",
+    "Partition": "size, labels, owned, volumes, centres, layers, functions",
+    "PeriodicSolution.distance": "self, other",
+    "PeriodicSolution.function": "self, period",
+    "PeriodicSpace": "a, repeats, *, coarse, layers=2, progress=None",
+    "PeriodicSpace.solve": "self, source=1.0",
+    "RandomHarmonics": "samples_per_cell=5, seed=0, orthonormalize=False",
+    "SLODSpace": (
+        "a, *, bcs=(), coarse=None, layers=None, tol=None, method='slod', harmonics=None, "
+        "periodic=False, progress=None"
+    ),
+    "SLODSpace.basis_function": "self, i",
+    "SLODSpace.configure_pc": "self, pc",
+    "SLODSpace.estimate_error": "self, L, uh",
+    "SLODSpace.load": "path, a, *, bcs=()",
+    "SLODSpace.reduce": "self, form",
+    "SLODSpace.riesz_bounds": "self",
+    "SLODSpace.save": "self, path",
+    "SLODSpace.solve": "self, L, *, u=None, variant='galerkin', rtol=None",
+    "SLODSpace.solve_averages": "self, sources",
+    "SLODSpace.source": "self, i",
+    "SteklovHarmonics": "modes=None",
+    "coefficient_from_array": "mesh, values",
+    "read_grid": "path, *, shape=None, decimal=None",
+    "steklov_eigenpairs": "a, count, *, bcs=(), cells=None",
+    "study.PatchStudy.plot": "self, figure=None, *, label=None",
+    "study.PatchStudy.write_csv": "self, directory",
+    "study.analyze_patch": "a, *, bcs=(), coarse, layers, point=None",
+}
+
+#: Defaults that may take another value, which selects the same thing.
+OTHER_DEFAULTS = {"LinearProblem": {"method": None}}
+
+#: The documented attributes and properties of each class.
+ATTRIBUTES = {
+    "LinearProblem": "u space",
+    "Partition": "size labels owned volumes centres layers functions",
+    "PeriodicSolution": "averages energies",
+    "PeriodicSpace": "dim",
+    "RandomHarmonics": "samples_per_cell seed orthonormalize",
+    "SLODSpace": "dim partition sigma prolongation matrix",
+    "SteklovHarmonics": "modes",
+    "study.PatchStudy": "dimension eigenvalues interior_norms layers sigma mode_rate sigma_rate",
+}
+
+#: The flags of each demo, besides --output.
+FLAGS = {
+    "conductivity": "--bright --dark --box-size --tol --layers",
+    "contrast": "--cells --boxes --layers --tol --values",
+    "eigenvalues": "--cells --boxes --layers --contrast --count",
+    "elasticity": "--cells --boxes --layers --fibre",
+    "gmsh": "--material --coarse --layers --degree",
+    "heat": "--cells --boxes --layers --contrast --steps",
+    "paper_basis_1d": "--full",
+    "paper_basis_2d": "--full --cells",
+    "paper_convergence": "--full --cells",
+    "paper_localization": "--full --cells",
+    "paper_periodic_3d": "--full --quick",
+    "paper_steklov_decay": "--full --dimension --layers",
+    "paper_steklov_modes": "--full --cells",
+    "permeability": "--cell-size --boxes --layers --direction --shape --decimal",
+    "preconditioner": "--cells --boxes --layers --contrast",
+    "quickstart": "--cells --boxes --layers",
+}
+
+
+def parsed(parameters):
+    return inspect.signature(eval(f"lambda {parameters}: None"))
+
+
+def breaks(released, present, other_defaults=None):
+    """The ways in which the present signature departs from the released one, but by additions."""
+    found = []
+    for position, (name, old) in enumerate(released.parameters.items()):
+        new = present.parameters.get(name)
+        if new is None:
+            found.append(f"{name} is gone")
+        elif new.kind != old.kind:
+            found.append(f"{name} has another kind")
+        elif new.kind != new.KEYWORD_ONLY and list(present.parameters).index(name) != position:
+            found.append(f"{name} has moved")
+        elif new.default not in (old.default, (other_defaults or {}).get(name, old.default)):
+            found.append(f"{name} has another default")
+    for name, new in present.parameters.items():
+        if name not in released.parameters and new.default is new.empty:
+            found.append(f"{name} is new and has no default")
+    kept = [name for name in present.parameters if name in released.parameters]
+    if not found and kept != list(released.parameters):
+        found.append("the order has changed")
+    return found
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_signature_has_only_grown(name):
+    present = inspect.signature(attrgetter(name)(slod))
+    assert breaks(parsed(SIGNATURES[name]), present, OTHER_DEFAULTS.get(name)) == []
+
+
+@pytest.mark.parametrize(
+    ("present", "expected"),
+    [
+        ("a, b=1, e=0, *, c=2, f=0, d=3", []),
+        ("a, *, b=1, c=2, d=3", ["b has another kind"]),
+        ("a, e=0, b=1, *, c=2, d=3", ["b has moved"]),
+        ("a, b=1, *, c=2", ["d is gone"]),
+        ("a, b=1, *, c=None, d=3", ["c has another default"]),
+        ("a, b=1, *, c=2, d=3, e", ["e is new and has no default"]),
+        ("a, b=1, *, d=3, c=2", ["the order has changed"]),
+    ],
+)
+def test_the_comparison_finds_each_kind_of_break(present, expected):
+    assert breaks(parsed("a, b=1, *, c=2, d=3"), parsed(present)) == expected
+
+
+def test_the_released_names_are_exported():
+    for name in [*SIGNATURES, *ATTRIBUTES, "SLODError", "SLODWarning"]:
+        first, *rest = name.split(".")
+        assert first in slod.__all__
+        assert first != "study" or rest[0] in slod.study.__all__
+    assert issubclass(slod.SLODError, Exception)
+    assert issubclass(slod.SLODWarning, UserWarning)
+
+
+@pytest.fixture(scope="module")
+def instances():
+    V = fem.functionspace(box(10), ("Lagrange", 1))
+    v = ufl.TestFunction(V)
+    a = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(v)) * ufl.dx
+    left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    bcs = [fem.dirichletbc(fem.Function(V), left)]
+    problem = slod.LinearProblem(a, ufl.inner(1, v) * ufl.dx, bcs=bcs, coarse=(5, 5), layers=2)
+    periodic = slod.PeriodicSpace(a, 4, coarse=4, layers=2)
+    return {
+        "LinearProblem": problem,
+        "Partition": problem.space.partition,
+        "PeriodicSolution": periodic.solve(),
+        "PeriodicSpace": periodic,
+        "RandomHarmonics": slod.RandomHarmonics(),
+        "SLODSpace": problem.space,
+        "SteklovHarmonics": slod.SteklovHarmonics(),
+        "study.PatchStudy": slod.study.analyze_patch(a, bcs=bcs, coarse=(5, 5), layers=1),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_slod.SLODWarning")  # The problems are tiny.
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_an_object_keeps_its_attributes(name, instances):
+    assert isinstance(instances[name], attrgetter(name)(slod))
+    for attribute in ATTRIBUTES[name].split():
+        assert not inspect.isroutine(getattr(instances[name], attribute))
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_a_demo_keeps_its_flags(name, capsys):
+    with pytest.raises(SystemExit):
+        importlib.import_module(f"demo_{name}").main(["--help"])
+    listed = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, flags=re.MULTILINE)
+    assert {"--output", *FLAGS[name].split()} <= set(listed)
