@@ -46,7 +46,8 @@ class Elimination:
     A real, symmetric and positive definite matrix takes Cholesky's, where U = Lᵀ. Any other takes
     LU, with partial pivoting among the dofs that are eliminated together. Those may sit on a
     resonance, so a pivot below 1.5e-8 times its dof's scale is raised to that size. The result
-    is then exact for a matrix that differs by as much, and LU never fails.
+    is then exact for a matrix that differs by as much, and LU never fails. A pivot that is small
+    only by contrast, as in a stiff, floating inclusion, is left as it is.
 
     Attributes:
         schur: The Schur complement A_KK − A_KI A_II⁻¹ A_IK on the kept dofs K.

@@ -164,6 +164,21 @@ def test_fronts_on_a_resonance(unit):
     assert close(solve(elimination, b)[free], np.linalg.solve(A, b[free]), 1e-5)
 
 
+@pytest.mark.parametrize("n", [8, 48])
+def test_loads_that_do_not_excite_a_resonance_are_solved_for(n):
+    """The responses to single loads are huge, and must keep the digits that their sum needs."""
+    elements, centres, roles = grid(n)
+    roles[roles == KEPT] = FIXED
+    free = roles == ELIMINATED
+    matrix = BlockMatrix.of_elements(np.tile(resonant(n), (n * n, 1, 1)), elements)
+    wave = np.sin(np.linspace(0, np.pi, n + 1))
+    loads = np.random.default_rng(0).normal(size=(len(roles), 2)) * free[:, None]
+    first, second = np.kron(wave, wave) @ loads
+    weights = np.array([second, -first])
+    responses = solve(Elimination(matrix, centres, roles, definite=False), loads)
+    assert close((matrix @ (responses @ weights))[free], (loads @ weights)[free], 1e-5)
+
+
 def test_patch_of_cells_on_a_resonance():
     n = 8
     elements, centres, roles = grid(n)
@@ -186,6 +201,21 @@ def test_patch_of_cells_on_a_resonance():
     elimination = Elimination(patch, corners, roles, definite=False, scales=scales)
     expected = np.linalg.solve(dense(blocks, elements)[free][:, free], b[free])
     assert close(solve(elimination, b)[skeleton], expected[skeleton[free]], 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_floating_inclusions_raise_no_pivot(seed):
+    elements, centres, roles = grid(32)
+    middles = np.random.default_rng(seed).uniform(0, 32, (8, 2))
+    stiff = (np.linalg.norm(centres[:, None, :2] - middles, axis=2) < 3).any(axis=1)
+    blocks = np.where(stiff, 1e10, 1)[:, None, None] * STIFFNESS
+    free = roles == ELIMINATED
+    roles[~free] = FIXED
+    elimination = Elimination(BlockMatrix.of_elements(blocks, elements), centres, roles, False)
+    expected = np.linalg.solve(dense(blocks, elements)[free][:, free], np.ones(free.sum()))
+    x = solve(elimination, np.ones(len(roles)))
+    assert elimination.raised == 0
+    assert close(x[free], expected, 1e-3)  # Rounding leaves either solution five digits.
 
 
 def test_contrast_and_penalties_raise_no_pivot():

@@ -2,11 +2,15 @@
 #include "dense.h"
 #include "front.h"
 
-/* A Cholesky pivot below this share of its scale is rounding error: the matrix is singular. */
+/* A pivot below this share of its scale is rounding error: the matrix is singular. */
 #define SINGULAR_PIVOT 1e-14
 /* An LU pivot is raised to this share of its scale, the root of the machine's precision. The
  * change to the matrix and the rounding errors that the pivot amplifies are then of one size. */
 #define LEAST_PIVOT 1.5e-8
+/* But the last pivot of a stiff, floating inclusion rightly has the size of the soft medium around
+ * it, and to raise it would pin the inclusion down. So a pivot stands if it reaches this share of
+ * the least scale in the matrix, and is more than rounding error. */
+#define SOFT_PIVOT 1e-4
 
 Status eliminate_by_cholesky(const Tree *tree, Front *front, const Work *work) {
   const int *dofs = dofs_of(tree, front);
@@ -39,9 +43,10 @@ static void swap_rows(Front *front, int64_t a, int64_t b) {
  *
  * This can wait until the block is factorized: partial pivoting leaves no entry of L above 1,
  * so the product L U changes in one column, and by no more than the pivot does. */
-static void raise_pivot(scalar *pivot, Work *work) {
+static void raise_pivot(scalar *pivot, double scale, Work *work) {
   double magnitude = modulus(*pivot);
   if (!(magnitude < LEAST_PIVOT)) return;
+  if (magnitude > SINGULAR_PIVOT && magnitude * scale > SOFT_PIVOT * work->least_scale) return;
   *pivot = magnitude > 0 ? *pivot / magnitude * LEAST_PIVOT : LEAST_PIVOT;
   work->raised++;
 }
@@ -65,7 +70,8 @@ static void factorize_pivot_block(const Tree *tree, Front *front, Work *work) {
   memcpy(front->pivot_rows, dofs, pivots * sizeof(int));
   for (int i = 0; i < pivots; i++) {
     if (work->swaps[i] - 1 != i) swap_rows(front, i, work->swaps[i] - 1);
-    raise_pivot(&lower[i * size + i], work);
+    double scale = sqrt(work->scales[front->pivot_rows[i]]) * weights[i];
+    raise_pivot(&lower[i * size + i], scale, work);
     for (int j = i; j < pivots; j++) upper[i * size + j] = lower[j * size + i] * weights[j];
   }
 

@@ -67,6 +67,13 @@ static void sum_diagonals(const Blocks *blocks, double *scales) {
   }
 }
 
+static double least_scale(const double *scales, const int8_t *roles, int dof_count) {
+  double least = INFINITY;
+  for (int dof = 0; dof < dof_count; dof++)
+    if (roles[dof] == ELIMINATED && scales[dof] < least) least = scales[dof];
+  return least;
+}
+
 /* Copy the upper triangle of a matrix to the lower, a cache line of each row at a time. */
 static void mirror(scalar *matrix, int64_t size) {
   const int tile = 64 / sizeof(scalar);
@@ -109,6 +116,7 @@ PUBLIC Status factorize(const Blocks *blocks, const double (*centres)[3], int do
       .roles = roles,
       .definite = definite,
       .scales = definite ? diagonal : scales,
+      .least_scale = definite ? 0 : least_scale(scales, roles, dof_count),
       .slot_of = allocate(dof_count, sizeof(int)),
       .slots = allocate(2 * (int64_t)tree->widest, sizeof(int)),
       .places = allocate(tree->widest, sizeof(int)),

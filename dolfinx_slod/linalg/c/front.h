@@ -9,6 +9,7 @@ typedef struct {
   const int8_t *roles;
   bool definite;        /* Cholesky, or else LU */
   const double *scales; /* for each dof, what its pivot is measured against */
+  double least_scale;   /* among the eliminated dofs; for LU only */
   int *slot_of;         /* for each dof, its place in the present front */
   int raised;           /* how many pivots were too small so far */
   /* The others have room for the widest front. */
