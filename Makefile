@@ -56,7 +56,7 @@ test-complex: env-complex
 bench: env
 	"$(BIN)/python" benchmarks/compare.py
 
-docs: env
+docs: env env-complex
 	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
 
 # Keeps the environments, which are slow to make. Delete them to start afresh.

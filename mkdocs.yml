@@ -3,6 +3,13 @@ site_description: Super-localized orthogonal decomposition for DOLFINx
 theme:
   name: material
   font: false
+extra_css:
+  - styles/formulas.css
+exclude_docs: tools/
+hooks:
+  - docs/tools/contributing.py
+  - docs/tools/formulas.py
+  - docs/tools/tutorials.py
 plugins:
   - search
   - mkdocstrings:
@@ -21,6 +28,11 @@ plugins:
               warn_unknown_params: false
 markdown_extensions:
   - tables
+  - pymdownx.arithmatex:
+      generic: true
+      # Only dollars mark a formula, so that escaped brackets stay text.
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
   - pymdownx.superfences
 nav:
   - index.md
@@ -31,10 +43,13 @@ nav:
   - files.md
   - parallel.md
   - periodic.md
+  - command.md
   - demos.md
+  - data.md
   - performance.md
   - method.md
   - paper.md
   - steklov.md
   - architecture.md
+  - contributing.md
   - api.md

@@ -8,7 +8,7 @@ tetrahedra or hexahedra, of first or second order.
 
 Set A on a group by its name or tag. Tag 0 stands for the cells that are in no group:
 
-    python demos/demo_gmsh.py part.msh --material steel=50 --material 2=0.04
+    dolfinx-slod demo gmsh part.msh --material steel=50 --material 2=0.04
 """
 
 import argparse
