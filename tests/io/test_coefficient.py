@@ -77,6 +77,52 @@ def test_unusable_values(values, error, message):
         coefficient_from_array(create_unit_square(COMM, 2, 2), values)
 
 
+def check_submesh(mesh, dimension, inside):
+    """A part of a mesh takes the entries that lie there, and not the whole array."""
+    entities = dolfinx.mesh.locate_entities(mesh, dimension, inside)
+    part = dolfinx.mesh.create_submesh(mesh, dimension, entities)[0]
+    values = np.add.outer(10 * np.arange(3), np.arange(4))
+    coefficient = coefficient_from_array(part, values, bounds=[(0, 0), np.array([1, 1])])
+    midpoints = coefficient.function_space.tabulate_dof_coordinates()[:, :2]
+    assert_array_equal(coefficient.x.array, np.floor(midpoints * [4, 3]) @ [1, 10])
+    assert COMM.allreduce(len(midpoints)) > 0
+
+
+def test_bounds_place_the_array_under_a_submesh():
+    mesh = create_unit_square(COMM, 8, 6)
+    check_submesh(mesh, 2, lambda x: (x[0] > 0.49) & (x[1] < 0.7))
+    check_submesh(mesh, 1, lambda x: np.isclose(x[1], 0))
+
+
+def test_other_spellings_of_bounds():
+    interval = create_unit_interval(COMM, 2)
+    assert sorted(coefficient_from_array(interval, [1, 2, 3, 4], (-1, 1)).x.array) == [3, 4]
+    square = create_unit_square(COMM, 1, 1)
+    for bounds in ([(0, 0, 0), (2, 1, 0)], [(1e-9, 0), (2, 1 - 1e-9)]):
+        assert coefficient_from_array(square, [[7, 8]], bounds).x.array.tolist() == [7, 7]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "error", "message"),
+    [
+        ([(0, 0), (1, 0.99)], SLODValueError, "sticks out .* y runs from 0 to 1, .* 0 to 0.99"),
+        ([(0.01, 0), (1, 1)], SLODValueError, "sticks out .* x runs"),
+        ([(0, 0, 5), (1, 1, 5)], SLODValueError, "sticks out .* z runs"),
+        ([(0, 1), (0, 1)], SLODValueError, "not a range for each axis"),
+        ([(1, 1), (0, 0)], SLODValueError, "not below"),
+        ((0, 1), SLODValueError, "mesh is 2D, but `bounds` is 1D"),
+        ([(0, 0, 0), (1, 1, 1)], SLODValueError, "`bounds` is 3D"),
+        ((0, 0, 1, 1), SLODValueError, "must be"),
+        ([(0, 0), (1, 1, 1)], SLODValueError, "must be"),
+        ([(0, 0), (1, np.inf)], SLODValueError, "finite"),
+        ("box", SLODTypeError, "must be"),
+    ],
+)
+def test_unusable_bounds(bounds, error, message):
+    with pytest.raises(error, match=message):
+        coefficient_from_array(create_unit_square(COMM, 2, 2), np.ones((2, 2)), bounds)
+
+
 def test_swapped_arguments():
     with pytest.raises(SLODTypeError, match="must be a DOLFINx Mesh"):
         coefficient_from_array(np.ones((2, 2)), create_unit_square(COMM, 2, 2))
@@ -99,6 +145,9 @@ def check_in_parallel():
     assert set(np.concatenate(COMM.allgather(found))) == {2, 3}
     with pytest.raises(SLODValueError, match="empty"):
         coefficient_from_array(mesh, [[]] if COMM.rank == 1 else [[1]])
+    check_submesh(create_unit_square(COMM, 8, 6), 2, lambda x: (x[0] > 0.74) & (x[1] < 0.4))
+    with pytest.raises(SLODValueError, match="sticks out"):
+        coefficient_from_array(mesh, [[1]], [(0, 0), (1, 0.5 if COMM.rank == 1 else 1)])
     if COMM.rank == 0:
         print(f"checked on {COMM.size} ranks")
 

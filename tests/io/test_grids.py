@@ -8,31 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
-from PIL import Image
 
 from dolfinx_slod.errors import SLODError, SLODTypeError, SLODValueError
-from dolfinx_slod.io.grid_formats import limits
 from dolfinx_slod.io.grids import read_grid
 
 GRID = np.array([[1.5, 2000.0, 0.25], [4.0, -5.5, 6e-15]])
 CLEAN = "1.5 2000 0.25\n4 -5.5 6e-15\n"
-PIXELS = np.array([[0, 10, 20], [30, 40, 255]], dtype=np.uint8)
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="grid.txt", **options):
-        file = tmp_path / name
-        if isinstance(content, Image.Image):
-            content.save(file)
-        elif isinstance(content, np.ndarray):
-            np.save(file, content)
-        else:
-            file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_grid(file, **options)
-
-    return write_and_read
 
 
 SAME_GRID = {
@@ -58,6 +40,11 @@ SAME_GRID = {
     "decimal commas, quotes": '"1,5",2000,"0,25"\n4,"-5,5",6e-15\n',
     "thousands commas": '1.5,"2,000.0",0.25\n4,-5.5,6e-15\n',
     "thousands points": "1,5;2.000,00;0,25\n4;-5,5;6e-15\n",
+    "thousands spaces": "1,5;2 000;0,25\n4;-5,5;6e-15\n",
+    "thousands no-break spaces": "1,5 2\u00a0000 0,25\n4 -5,5 6e-15\n",
+    "thousands narrow spaces": "1.5\t2\u202f000.0\t0.25\n4\t-5.5\t6e-15\n",
+    "thousands apostrophes": "1.5,2'000,0.25\n4,-5.5,6e-15\n",
+    "namelist": "&grid\nname='a'\n/\n" + CLEAN,
     "title": "Layer 85, in mD; 2 by 3\n-----\n" + CLEAN,
     "column names": "x1,x2,x3\n" + CLEAN.replace(" ", ","),
     "spreadsheet margins": "sep=;\n;Layer 85;;\n;;;\n;1,5;2000;0,25\n;4;-5,5;6E-15\n;;;\n",
@@ -85,6 +72,10 @@ def test_text_as_people_save_it(read, kind):
 )
 def test_shape_folds_a_list(read, text):
     assert_array_equal(read(text, shape=(2, 3)), GRID, strict=True)
+
+
+def test_a_no_break_space_groups_the_digits_of_a_single_value(read):
+    assert read("1\u00a0250,75").tolist() == [1250.75]
 
 
 def test_lists_are_1d_and_blocks_fold_to_3d(read):
@@ -117,7 +108,7 @@ def test_an_open_decimal_mark_is_asked_for(read, text, with_point, with_comma):
         ("1;2;3\n4;5;\n", "Line 2, column 3 is empty"),
         ("1;2;\n4;5;6\n", "Line 1, column 3 is empty"),
         ("\t2\t3\n4\t5\t6\n", "Line 1, column 1 is empty"),
-        (",0,1\n0,1.5,2.5\n", "Line 1, column 1 is empty"),
+        (",7,2,9\n0,1,2,3\n4,5,6,7\n", "Line 1, column 1 is empty"),
         ("1 2 3\n4 five 6\n", "Line 2, column 2 holds 'five'"),
         ("l.5 2 3\n4 5 6\n", "Line 1, column 1 holds 'l.5'"),
         ("about 1 2 3\n4 5 6\n", "Line 1, column 1 holds 'about'"),
@@ -128,9 +119,13 @@ def test_an_open_decimal_mark_is_asked_for(read, text, with_point, with_comma):
         ("1 2 3%\n", "Line 1, column 3 holds '3%'"),
         ("1_0 2\n", "holds '1_0'"),
         ("1 10-100\n", "holds '10-100'"),
-        ("1 234,5;2\n", "holds '1 234,5'"),
+        ("1 23,5;2\n", "holds '1 23,5'"),
+        ("1\u00a0200\n3\u00a0400\n", "may separate values or thousands"),
         ("1.5;2\n3,5;4\n", r"points \('1.5' in line 1\) and commas \('3,5' in line 2\)"),
-        ("", "No line starts with a number"),
+        ("", "is empty"),
+        ("\ufeff \r\n", "is empty"),
+        ("title\n# 1 2\n", "No line starts with a number"),
+        (b"\1\2\2\1", "raw volume.*`dtype`"),
         (b"PK\x03\x04\0\0\0\0\x08\0", "not text"),
     ],
 )
@@ -149,6 +144,12 @@ def test_faulty_text_is_located(read, text, message):
         ({"shape": (2.0, 3)}, SLODTypeError, "integer"),
         ({"shape": 6}, SLODTypeError, "must be"),
         ({"decimal": ";"}, SLODValueError, "decimal mark"),
+        ({"field": "perm"}, SLODValueError, "no field 'perm'. Leave `field` out"),
+        ({"field": -1}, SLODValueError, "at least 0"),
+        ({"field": ["a"]}, SLODTypeError, "one name or one position"),
+        ({"dtype": "byte8"}, SLODTypeError, "real numbers"),
+        ({"dtype": complex}, SLODTypeError, "real numbers"),
+        ({"dtype": float}, SLODValueError, "for raw volumes"),
     ],
 )
 def test_unusable_options(read, options, error, message):
@@ -176,8 +177,9 @@ def test_any_table_survives_a_round_trip(tmp_path_factory, values, style):
     assert_array_equal(read_grid(file), values, strict=True)
 
 
+@pytest.mark.filterwarnings("ignore::dolfinx_slod.SLODWarning")
 @settings(deadline=None, derandomize=True, max_examples=300)
-@given(text=st.text('019.,;-eD#x" \t\n', max_size=20))
+@given(text=st.text('019.,;-eD#xy*/" \t\n', max_size=20))
 def test_any_text_gives_a_grid_or_a_refusal(tmp_path_factory, text):
     file = tmp_path_factory.getbasetemp() / "any.txt"
     file.write_text(text)
@@ -187,100 +189,6 @@ def test_any_text_gives_a_grid_or_a_refusal(tmp_path_factory, text):
         assert "any.txt" in str(error)
 
 
-@pytest.mark.parametrize("dtype", ["f8", ">f4", "u2", "?"])
-def test_npy(read, dtype):
-    stored = np.asfortranarray(np.arange(24).reshape(2, 3, 4).astype(dtype))
-    values = read(stored, "grid.npy")
-    assert_array_equal(values, stored.astype(float), strict=True)
-    assert values.flags.writeable
-    assert_array_equal(read(stored.ravel(), "list.npy", shape=(2, 3, 4)), values)
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (np.array([{}, 1], dtype=object), "Python objects"),
-        (GRID * 1j, "complex"),
-        (np.ones((1, 1, 1, 1)), "1 to 3 axes"),
-        (np.ones((0, 3)), "empty"),
-        (CLEAN, "not in the .npy format"),
-        ("", "damaged"),
-    ],
-)
-def test_unusable_npy(read, content, message):
-    with pytest.raises(SLODValueError, match=message):
-        read(content, "grid.npy")
-
-
-@pytest.mark.parametrize("name", ["a.png", "a.TIF", "a.bmp", "a.gif"])
-def test_the_bottom_row_of_an_image_comes_first(read, name):
-    assert read(Image.fromarray(PIXELS), name).tolist() == [[30, 40, 255], [0, 10, 20]]
-
-
-@pytest.mark.parametrize("mode", ["RGB", "RGBA", "LA", "P"])
-def test_grey_stored_in_other_modes(read, mode):
-    assert_array_equal(read(Image.fromarray(PIXELS).convert(mode), "a.png"), PIXELS[::-1])
-
-
-@pytest.mark.parametrize(("dtype", "name"), [("u2", "a.png"), ("u2", "a.tif"), ("f4", "a.tif")])
-def test_deep_images_keep_their_values(read, dtype, name):
-    pixels = PIXELS.astype(dtype) * 256 + 1
-    assert_array_equal(read(Image.fromarray(pixels), name), pixels[::-1])
-
-
-def test_segmented_images(read):
-    assert read(Image.fromarray(PIXELS > 25), "a.png").tolist() == [[255] * 3, [0] * 3]
-    labels = Image.fromarray(np.array([[0, 1], [2, 1]], dtype=np.uint8))
-    labels.putpalette([255, 0, 0, 0, 255, 0, 0, 0, 255])
-    assert read(labels, "a.png").tolist() == [[2, 1], [0, 1]]
-
-
-@pytest.mark.parametrize("name", ["a.png", "a.tif"])
-def test_an_orientation_tag_is_honoured(tmp_path, name):
-    exif = Image.Exif()
-    exif[0x0112] = 3  # Stored upside down.
-    Image.fromarray(np.rot90(PIXELS, 2)).save(tmp_path / name, exif=exif)
-    assert_array_equal(read_grid(tmp_path / name), PIXELS[::-1])
-
-
-def test_tiff_pages_run_along_z(tmp_path):
-    file, first = tmp_path / "stack.tif", Image.fromarray(PIXELS)
-    first.save(file, save_all=True, append_images=[Image.fromarray(PIXELS // 2)])
-    assert_array_equal(read_grid(file), [PIXELS[::-1], PIXELS[::-1] // 2])
-    first.save(file, save_all=True, append_images=[Image.new("L", (1, 1))])
-    with pytest.raises(SLODValueError, match="Page 2 has 1 by 1"):
-        read_grid(file)
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (Image.new("RGB", (2, 2), "red"), "row 1 from the top, column 1, is coloured"),
-        (Image.new("LA", (2, 2), (9, 0)), "transparent"),
-        (CLEAN, "damaged"),
-    ],
-)
-def test_unusable_images(read, content, message):
-    with pytest.raises(SLODValueError, match=message):
-        read(content, "a.png")
-
-
-def test_a_large_file_is_refused_unread(tmp_path):
-    with (tmp_path / "large.txt").open("wb") as stream:
-        stream.truncate(limits.MAX_BYTES + 1)
-    with pytest.raises(SLODValueError, match="limit is 256 MiB"):
-        read_grid(tmp_path / "large.txt")
-
-
-@pytest.mark.parametrize(
-    ("content", "name"), [(CLEAN, "a.txt"), (GRID, "a.npy"), (Image.fromarray(PIXELS), "a.png")]
-)
-def test_too_many_values_are_refused(read, monkeypatch, content, name):
-    monkeypatch.setattr(limits, "MAX_VALUES", 5)
-    with pytest.raises(SLODValueError, match="limit of 5 values"):
-        read(content, name)
-
-
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs the public data sets in ../shared/data")
 def test_real_files():
     layer = read_grid(DATA / "spe10_layer85.txt", shape=(220, 60))
@@ -288,3 +196,5 @@ def test_real_files():
     rock = read_grid(DATA / "berea_slice.png")
     assert rock.shape == (400, 400)
     assert np.unique(rock).tolist() == [0, 255]
+    with np.load(DATA / "spe10_model2.npz") as archive:
+        assert_array_equal(read_grid(DATA / "spe10_model2.npz", field="kz"), archive["kz"])

@@ -1,74 +1,73 @@
-"""Read a grid from a greyscale or segmented image."""
+"""Read a grid from a greyscale or segmented PNG, BMP, GIF or JPEG image."""
 
-from pathlib import Path
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageFile, ImageOps, ImageSequence
+from PIL import Image, ImageFile, ImageOps
 
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.limits import MAX_VALUES, require_value_count
+from dolfinx_slod.io.grid_formats import limits
+from dolfinx_slod.io.grid_formats.content import decoding
+from dolfinx_slod.io.grid_formats.pixels import WHITE, grey_levels, palette_values
+from dolfinx_slod.io.grid_formats.request import Request
 
-IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg")
-_FORMATS = ("PNG", "TIFF", "BMP", "GIF", "JPEG")
+_FORMATS = ("PNG", "BMP", "GIF", "JPEG")
+_DAMAGED = (
+    "The file is damaged, fails its checksum or is no image that Pillow can decode. "
+    "Export it again as a greyscale PNG or TIFF."
+)
+_PALETTE_SIZE = 256
 
 
-def read_image(file: Path) -> NDArray[np.float64]:
-    """Return the pixels with the bottom row first. The pages of a TIFF stack run along z."""
-    with file.open("rb") as stream:
+def read_image(content: bytes, request: Request) -> NDArray:
+    """Return the pixels as a viewer shows them, with the bottom row first."""
+    request.require_no_field()
+    with decoding(_DAMAGED):
+        # Decoding skips the checksums of a PNG's pixels, and verifying uses the image up.
+        with open_image(content, _FORMATS) as image:
+            image.verify()
+        with open_image(content, _FORMATS) as image:
+            _require_plain(image)
+            return _pixel_values(ImageOps.exif_transpose(image))[::-1]
+
+
+@contextmanager
+def open_image(content: bytes, formats: tuple[str, ...]) -> Iterator[ImageFile.ImageFile]:
+    """Open an image with Pillow, under our limit on size instead of Pillow's."""
+    with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
         try:
-            with Image.open(stream, formats=_FORMATS) as image:
-                pages = _read_pages(image)
-        except SLODValueError:
-            raise
+            image = Image.open(BytesIO(content), formats=formats)
         except Image.DecompressionBombError as error:
             raise SLODValueError(
-                f"The image is too large: the limit is {MAX_VALUES:,} pixels. Crop or coarsen it."
+                f"The image is too large: the limit is {limits.MAX_VALUES:,} pixels. "
+                "Crop or coarsen it."
             ) from error
-        except (OSError, ValueError, SyntaxError, TypeError, EOFError) as error:
-            raise SLODValueError(
-                "The file is damaged or is no image that Pillow can decode. "
-                "Export it again as a greyscale PNG or TIFF."
-            ) from error
-    values = np.array([page[::-1] for page in pages], dtype=np.float64)
-    return values[0] if len(pages) == 1 else values
+        with image:
+            limits.require_value_count(image.width * image.height)
+            yield image
 
 
-def _read_pages(image: ImageFile.ImageFile) -> list[NDArray]:
-    """Decode each page as a viewer shows it, top row first."""
-    count = getattr(image, "n_frames", 1)
-    if count > 1 and image.format != "TIFF":
-        raise SLODValueError(f"The image has {count} frames. Save a 3D grid as a TIFF stack.")
-    size = image.size
-    require_value_count(count * size[0] * size[1])
-    # Pillow would drop the low byte of such an image without a word.
+def _require_plain(image: ImageFile.ImageFile) -> None:
+    """Refuse an image of which Pillow would return only a part."""
+    frames = getattr(image, "n_frames", 1)
+    if frames > 1:
+        raise SLODValueError(f"The image has {frames} frames. Save a 3D grid as a TIFF stack.")
     if len(image.getbands()) > 1 and any(";16" in str(tile[3]) for tile in image.tile):
         raise SLODValueError("The image has several 16-bit channels. Save one grey channel alone.")
-    pages = []
-    for number, page in enumerate(ImageSequence.Iterator(image), start=1):
-        if page.size != size:
-            raise SLODValueError(
-                f"Page {number} has {page.width} by {page.height} pixels, but page 1 has "
-                f"{size[0]} by {size[1]}. Save a stack of equal slices, without thumbnails."
-            )
-        pages.append(_pixel_values(ImageOps.exif_transpose(page)))
-    return pages
 
 
-def _pixel_values(page: Image.Image) -> NDArray:
+def _pixel_values(image: Image.Image) -> NDArray:
     """Return grey levels, or the labels of an image with a coloured palette."""
-    if page.mode != "P" and len(page.getbands()) == 1:
-        return np.asarray(page.convert("L") if page.mode == "1" else page)
-    channels = np.asarray(page.convert("RGBA"))
-    grey = channels[..., 0]
-    coloured = (channels[..., 1] != grey) | (channels[..., 2] != grey)
-    if page.mode == "P":
-        return np.asarray(page) if coloured.any() else grey
-    for faulty, fault in ((coloured, "coloured"), (channels[..., 3] != 255, "transparent")):
-        if faulty.any():
-            row, column = np.unravel_index(faulty.argmax(), faulty.shape)
-            raise SLODValueError(
-                f"The pixel in row {row + 1} from the top, column {column + 1}, is {fault} and "
-                "so has no single value. Save the image as opaque greyscale or with a palette."
-            )
-    return grey
+    if image.mode == "P":
+        colours = np.reshape(image.getpalette("RGB") or [], (-1, 3))
+        palette = np.zeros((_PALETTE_SIZE, 3), dtype=np.uint8)
+        palette[: len(colours)] = colours
+        return palette_values(np.asarray(image), palette)
+    if len(image.getbands()) == 1:
+        return np.asarray(image.convert("L") if image.mode == "1" else image)
+    samples = np.asarray(image.convert("RGBA"))
+    return grey_levels(samples[..., :3], opaque=samples[..., 3] == WHITE)

@@ -13,7 +13,14 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+# No-break, figure, thin and narrow spaces, which group digits in French, Nordic and SI usage.
+_FIXED_SPACES = "\u00a0\u2007\u2009\u202f"
+_APOSTROPHES = "'\u2019"
+_FIXED_SPACE_BETWEEN_VALUES = re.compile(rf"[\d.][{_FIXED_SPACES}]+[-+.\d]")
+_OTHER_SEPARATOR = re.compile(r"[;,\t]|\d +[-+.\d]")
 
+# Those who group digits by spaces write a decimal comma, so this is one value and not two.
+SPACED_WITH_COMMA = re.compile(rf"\d[{_FIXED_SPACES}]\d{{3}},\d")
 DECIMAL_CURE = 'State the decimal mark with decimal="." or decimal=",".'
 
 
@@ -63,3 +70,32 @@ def find_decimal_mark(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> 
             f"{DECIMAL_CURE}"
         )
     return mark
+
+
+def join_digit_groups(text: str, decimal: str | None) -> str:
+    """Remove the spaces and apostrophes that separate thousands, as in 1 250,75 or 1'250.75.
+
+    An ordinary space can do so only between semicolons. A no-break space may also separate
+    values, as in a table that is pasted from a web page.
+    """
+    text = _without_group_marks(text, _APOSTROPHES)
+    if ";" in text:
+        return _without_group_marks(text, _FIXED_SPACES + " ")
+    joined = _without_group_marks(text, _FIXED_SPACES, not_after=r"\d,")
+    if joined == text or _FIXED_SPACE_BETWEEN_VALUES.search(joined):
+        return text
+    if decimal is None and not _OTHER_SEPARATOR.search(text):
+        raise SLODValueError(
+            "The no-break spaces may separate values or thousands. If they separate values, "
+            f"replace them by ordinary spaces. If they separate thousands: {DECIMAL_CURE}"
+        )
+    return joined
+
+
+def _without_group_marks(text: str, marks: str, not_after: str = r"\d") -> str:
+    """Remove these characters wherever they cut a whole part into groups of three digits."""
+    if not any(mark in text for mark in marks):
+        return text
+    start = rf"(?<![\d.eE])(?<![\d.][eE][+-])(?<!{not_after})"
+    grouped = rf"{start}[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?!\d)"
+    return re.sub(grouped, lambda match: re.sub(r"\D", "", match[0]), text)

@@ -1,30 +1,63 @@
-"""Read a grid from NumPy's `.npy` format."""
+"""Read a grid from NumPy's `.npy` and `.npz` formats. Nothing is ever unpickled."""
 
-from pathlib import Path
-from tokenize import TokenError
+import math
+import zipfile
+from io import BytesIO
+from typing import IO
 
 import numpy as np
-from numpy.lib.format import open_memmap
+from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.limits import require_value_count
+from dolfinx_slod.io.grid_formats.arrays import Variable, choose_variable, require_grid
+from dolfinx_slod.io.grid_formats.content import decoding
+from dolfinx_slod.io.grid_formats.limits import require_unpacked_size
+from dolfinx_slod.io.grid_formats.request import Request
+
+_BAD_NPY = "The file is damaged or is not in the .npy format. Write it with `numpy.save`."
+_BAD_NPZ = "The file is damaged or is not in the .npz format. Write it with `numpy.savez`."
+# All that NumPy writes. `zipfile` unpacks the other methods without a bound on memory.
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 
 
-def read_npy(file: Path) -> NDArray[np.float64]:
-    """Return the stored array. Mapping it never unpickles, and tells its size before reading."""
-    try:
-        stored = open_memmap(file, mode="r")
-    except (ValueError, TokenError) as error:
-        raise SLODValueError(
-            "The file is damaged, holds Python objects or is not in the .npy format. "
-            "Write an array of numbers with `numpy.save`."
-        ) from error
-    if stored.dtype.kind not in "biuf":
-        raise SLODValueError(f"The array has type {stored.dtype}. Save real numbers instead.")
-    if not 1 <= stored.ndim <= 3 or stored.size == 0:
-        raise SLODValueError(
-            f"The array has shape {stored.shape}. Save one with 1 to 3 axes, none of them empty."
-        )
-    require_value_count(stored.size)
-    return np.array(stored, dtype=np.float64, order="C")
+def read_npy(content: bytes, request: Request) -> NDArray:
+    """Return the stored array."""
+    request.require_no_field()
+    with decoding(_BAD_NPY):
+        return _load(content)
+
+
+def read_npz(content: bytes, request: Request) -> NDArray:
+    """Return the chosen array of an archive, once it has passed its checksum."""
+    with decoding(_BAD_NPZ), zipfile.ZipFile(BytesIO(content)) as archive:
+        variables = []
+        for member in archive.infolist():
+            if member.compress_type not in _ZIP_METHODS:
+                raise SLODValueError(_BAD_NPZ)
+            with archive.open(member) as stream:
+                if member.filename.endswith(".npy"):
+                    variables.append(_describe(member.filename.removesuffix(".npy"), stream))
+        member = archive.getinfo(choose_variable(variables, request).name + ".npy")
+        require_unpacked_size(member.file_size)
+        with archive.open(member) as stream:
+            return _load(stream.read(member.file_size))
+
+
+def _describe(name: str, stream: IO[bytes]) -> Variable:
+    """Read the header of an array."""
+    if npy_format.read_magic(stream) == (1, 0):
+        shape, _, dtype = npy_format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = npy_format.read_array_header_2_0(stream)
+    type_name = "Python objects" if dtype.hasobject else f"values of type {dtype}"
+    return Variable(name, shape, type_name, dtype.kind in "biuf")
+
+
+def _load(content: bytes) -> NDArray:
+    """Return the array in the bytes of a `.npy` file, if its header describes a grid."""
+    variable = _describe("", BytesIO(content))
+    require_grid(variable)
+    if math.prod(variable.shape) > len(content):
+        raise SLODValueError("The array is damaged or cut short. Save or copy it again.")
+    return np.load(BytesIO(content), allow_pickle=False)

@@ -1,0 +1,201 @@
+"""Read a cell property from Eclipse keywords, as a simulator would see it after all edits.
+
+Cells are in natural order: I runs fastest, then J, then K, which counts layers downwards.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.io.grid_formats.eclipse_syntax import EDITS, Keyword, Record, find_keywords
+from dolfinx_slod.io.grid_formats.limits import require_value_count
+from dolfinx_slod.io.grid_formats.notation import parse_number
+from dolfinx_slod.io.grid_formats.request import Request, Shape, grid_shape
+
+_SIZE_KEYWORDS = ("DIMENS", "SPECGRID")
+# Common keywords whose numbers are not one for each cell.
+_NOT_PROPERTIES = re.compile(
+    r"\w*DIMS|DIMENS|SPECGRID|COORD|COORDSYS|ZCORN|D[XYZ]V|MAPAXES|GDORIENT|GRIDFILE|PINCH|MINPV"
+    r"|MINPORV|NNC|NUMRES|NSTACK|MESSAGES|START|TITLE|TSTEP|DATES|BOX"
+)
+# Between these keywords nothing concerns the main grid: a local refinement, or text to skip.
+_SKIPPED = {"CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "REFINE": "ENDFIN", "SKIP": "ENDSKIP"}
+_ARITHMETIC: dict[str, Callable] = {
+    "EQUALS": lambda _, value: value,
+    "ADD": np.add,
+    "MULTIPLY": np.multiply,
+    "MINVALUE": np.maximum,
+    "MAXVALUE": np.minimum,
+}
+# The limits I1 I2 J1 J2 K1 K2 of a box, as the file spells them. Empty ones are defaults.
+type Box = list[str]
+_BOX_ITEMS = 6
+_WHOLE_GRID = [""] * _BOX_ITEMS
+
+
+class Step(NamedTuple):
+    """A change to the array `target` within a box. An edit has a number or an array as operand."""
+
+    keyword: Keyword
+    target: str
+    box: Box
+    operand: str = ""
+
+
+def read_eclipse(text: str, request: Request) -> NDArray[np.float64]:
+    """Return the chosen property, indexed [K, J, I]."""
+    keywords = list(_main_grid(find_keywords(text)))
+    steps = list(_steps(keywords))
+    names = list(dict.fromkeys(step.target for step in steps))
+    includes = [keyword for keyword in keywords if keyword.name in ("INCLUDE", "IMPORT")]
+    remark = "Files that it includes are not read: pass one of those instead." if includes else ""
+    if not names:
+        raise SLODValueError(
+            f"The file has no Eclipse keyword with a value for each cell, such as PERMX. {remark}"
+        )
+    name = names[request.choose(names, remark)]
+
+    shape = _stated_shape(keywords) or request.shape
+    if shape is None:
+        raise SLODValueError(
+            "The file has no DIMENS or SPECGRID to tell the size of its grid. Pass `shape` as "
+            "(ny, nx) or (nz, ny, nx)."
+        )
+    require_value_count(math.prod(shape))
+    sizes = (1, 1, *shape)[-3:]
+    needed = _needed(steps, name)
+    values = _evaluate(name, needed, sizes, request.decimal)
+    if includes and includes[-1].line > needed[0].keyword.line:
+        request.warn(
+            f"{includes[-1]} is not read. If that file changes {name}, paste it in its place."
+        )
+    return values.reshape(shape)
+
+
+def _main_grid(keywords: list[Keyword]) -> Iterator[Keyword]:
+    """Yield the keywords that are in force and concern the main grid."""
+    awaited = None
+    for keyword in keywords:
+        if awaited is not None:
+            awaited = None if keyword.name == awaited else awaited
+        elif keyword.name in _SKIPPED:
+            awaited = _SKIPPED[keyword.name]
+        elif keyword.name == "END":
+            return
+        else:
+            yield keyword
+
+
+def _stated_shape(keywords: list[Keyword]) -> Shape | None:
+    """Return the shape that DIMENS or SPECGRID gives."""
+    for keyword in keywords:
+        if keyword.name in _SIZE_KEYWORDS:
+            return grid_shape(*_integers(_first_record(keyword).items(3), keyword))
+    return None
+
+
+def _steps(keywords: list[Keyword]) -> Iterator[Step]:
+    """Yield all that sets or changes an array.
+
+    BOX confines what follows. A record of an edit may have its own box, which the later
+    records of that keyword inherit.
+    """
+    box = _WHOLE_GRID
+    for keyword in keywords:
+        if keyword.name == "BOX":
+            box = _first_record(keyword).items(_BOX_ITEMS)
+        elif keyword.name in ("ENDBOX", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SCHEDULE"):
+            box = _WHOLE_GRID
+        elif keyword.name in EDITS:
+            if not keyword.records or keyword.records[-1].lines:
+                raise SLODValueError(f"{keyword} does not end with a slash alone. Add one.")
+            inherited = box
+            for record in keyword.records:
+                if record.lines:
+                    first, second, *limits = record.items(2 + _BOX_ITEMS)
+                    inherited = limits if any(limits) else inherited
+                    target, operand = (second, first) if EDITS[keyword.name] else (first, second)
+                    yield Step(keyword, target, inherited, operand)
+        elif keyword.holds_numbers and not _NOT_PROPERTIES.fullmatch(keyword.name):
+            yield Step(keyword, keyword.name, box)
+
+
+def _needed(steps: list[Step], name: str) -> list[Step]:
+    """Return the steps on which the final state of an array depends."""
+    wanted = {name}
+    needed = []
+    for step in reversed(steps):
+        if step.target in wanted:
+            needed.append(step)
+            if step.keyword.name == "COPY":
+                wanted.add(step.operand)
+    return needed[::-1]
+
+
+def _evaluate(
+    name: str, steps: list[Step], sizes: Shape, decimal: str | None
+) -> NDArray[np.float64]:
+    """Carry out the steps, on arrays that are masked where they have no value yet."""
+    targets = {step.target for step in steps}
+    require_value_count(len(targets) * math.prod(sizes))
+    arrays = {target: np.ma.masked_all(sizes) for target in targets}
+    for step in steps:
+        keyword = step.keyword
+        operand = parse_number(step.operand, ".")
+        is_arithmetic = keyword.name in _ARITHMETIC and operand is not None
+        if keyword.name in EDITS and keyword.name != "COPY" and not is_arithmetic:
+            raise SLODValueError(
+                f"{keyword} changes {step.target} in a way that is not supported. Export the "
+                "final values from the simulator, or remove that record."
+            )
+        box = _slices(step, sizes)
+        present = arrays[step.target][box]
+        if is_arithmetic:
+            values = _ARITHMETIC[keyword.name](present, operand)
+        elif keyword.name == "COPY":
+            values = arrays[step.operand][box] if step.operand in arrays else np.ma.masked
+        else:
+            values = keyword.numbers(present.size, decimal).reshape(present.shape)
+        arrays[step.target][box] = values
+
+    unset = np.ma.count_masked(arrays[name])
+    if unset:
+        raise SLODValueError(
+            f"The file leaves {name} without a value in {unset} cells. Give it one in every "
+            "cell, in this file: included files are not read."
+        )
+    return arrays[name].data
+
+
+def _slices(step: Step, sizes: Shape) -> tuple[slice, ...]:
+    """Return the box of a step as an index into [K, J, I]."""
+    if not any(step.box):
+        return (slice(None),) * len(sizes)
+    limits = _integers(step.box, step.keyword)
+    ranges = list(zip(limits[::2], limits[1::2], strict=True))[::-1]
+    if not all(low <= high <= size for (low, high), size in zip(ranges, sizes, strict=True)):
+        raise SLODValueError(
+            f"The box {' '.join(step.box)} of {step.keyword} does not lie in a grid of shape "
+            f"{sizes}. Correct the box, or `shape`."
+        )
+    return tuple(slice(low - 1, high) for low, high in ranges)
+
+
+def _first_record(keyword: Keyword) -> Record:
+    """Return the first record of a keyword, or an empty one."""
+    return keyword.records[0] if keyword.records else Record()
+
+
+def _integers(items: list[str], keyword: Keyword) -> list[int]:
+    """Return the sizes of a grid or the limits of a box."""
+    if not all(re.fullmatch(r"0*[1-9]\d{0,9}", item) for item in items):
+        raise SLODValueError(
+            f"{keyword} needs {len(items)} positive integers for its cells, not {items}. "
+            "Write them all out."
+        )
+    return [int(item) for item in items]

@@ -1,0 +1,176 @@
+"""Decide what a table of numbers means: a grid, a list to fold, points, or several fields."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.io.grid_formats.labels import doubtful_labels, possible_headers, strip_labels
+from dolfinx_slod.io.grid_formats.notation import parse_number
+from dolfinx_slod.io.grid_formats.points import coordinate_columns, locate_points, read_points
+from dolfinx_slod.io.grid_formats.request import Request, Shape, same_grid
+from dolfinx_slod.io.grid_formats.sheet import Sheet, bad_cell, cut_sheet, split_line
+
+# Model 2 of the tenth SPE Comparative Solution Project, whose files have no header.
+_SPE10_SHAPE = (85, 220, 60)
+_SPE10_WIDTH = 6
+_SPE10_FIELDS = ("kx", "ky", "kz")
+# A table of zeros and ones with four rows often holds the corners of a square by chance.
+_TELLING_POINTS = 6
+
+_RAGGED_CURE = (
+    "Make the rows equally long, put # before a header, or pass `shape` if the file is one "
+    "long list."
+)
+
+
+def read_table(text: str, request: Request) -> NDArray[np.float64]:
+    """Return the grid in delimited text, or its flat list of values for `shape` to fold."""
+    sheet = cut_sheet(text, request)
+    labelled = strip_labels(sheet, request)
+    if labelled:
+        sheet = labelled[0]
+    numbers = sheet.parse(request.decimal)
+    width = _usual_width(numbers.widths)
+    _require_titles(sheet, numbers.decimal, width)
+    if labelled:
+        sheet.require_width(numbers, len(labelled[1]), "Make the rows equally long.")
+    elif request.shape is None:
+        sheet.require_width(numbers, width, _RAGGED_CURE)
+    elif (numbers.widths != width).any():
+        return _read_list(numbers.values, request.shape, request)
+
+    table = numbers.values.reshape(-1, width)
+    if request.shape == table.shape and request.field is None:
+        return table
+    headers = [labelled[1]] if labelled else list(possible_headers(sheet, width))
+    field = _read_columns(table, headers, request)
+    if field is not None:
+        return field
+    if not labelled:
+        table = _settle_labels(table, sheet, request)
+    return _read_whole(table, numbers.lines, request)
+
+
+def _usual_width(widths: NDArray[np.intc]) -> int:
+    """Return the most frequent length of a row, and the greatest of several."""
+    frequencies = np.bincount(widths)
+    return int(np.flatnonzero(frequencies == frequencies.max())[-1])
+
+
+def _require_titles(sheet: Sheet, decimal: str, width: int) -> None:
+    """Refuse a supposed title that may be the first row with a mistake in its first cell."""
+    for number, line in sheet.titles.items():
+        cells = split_line(number, line, sheet.delimiter)
+        filled = [cell for cell in cells if cell]
+        numbers = sum(parse_number(cell, decimal) is not None for cell in filled)
+        mistyped = len(filled) == width and 2 * numbers >= width
+        labelled = len(filled) - 1 == numbers == width > 1
+        if filled and (mistyped or labelled):
+            raise bad_cell(number, cells.index(filled[0]) + 1, filled[0])
+
+
+def _read_whole(
+    table: NDArray[np.float64], lines: NDArray[np.intc], request: Request
+) -> NDArray[np.float64]:
+    """Return the table as a grid, or as a list if it is one or if `shape` is to fold it."""
+    if request.shape is not None:
+        # Folding a table whose axes are those of `shape` swapped would scramble it.
+        swapped = min(request.shape) > 1 and request.shape == table.shape[::-1]
+        return table if swapped else _read_list(table.ravel(), request.shape, request)
+    spe10_fields = table.size / math.prod(_SPE10_SHAPE)
+    if table.shape[1] == _SPE10_WIDTH and spe10_fields in (1, len(_SPE10_FIELDS)):
+        return _read_list(table.ravel(), _SPE10_SHAPE, request).reshape(_SPE10_SHAPE)
+    request.require_no_field()
+    _warn_of_blocks(lines, table.shape[1], request)
+    return table.ravel() if 1 in table.shape else table
+
+
+def _read_list(values: NDArray[np.float64], shape: Shape, request: Request) -> NDArray[np.float64]:
+    """Return a list as it is, or one field of it if it has three in turn, as SPE10 has."""
+    if len(values) == len(_SPE10_FIELDS) * math.prod(shape):
+        remark = (
+            f"Its {len(values)} values fill shape {shape} three times, as in SPE10's file of "
+            "permeabilities. If they are one field, correct `shape`."
+        )
+        return values.reshape(len(_SPE10_FIELDS), -1)[request.choose(_SPE10_FIELDS, remark)]
+    if len(values) == math.prod(shape):
+        request.require_no_field()
+    return values
+
+
+def _read_columns(
+    table: NDArray[np.float64], headers: list[list[str]], request: Request
+) -> NDArray[np.float64] | None:
+    """Return one field, if each row of the table describes a single cell."""
+    height, width = table.shape
+    for names in headers:
+        if axes := coordinate_columns(names):
+            return read_points(table, names, axes, request)
+    names = headers[0] if headers else [f"column{column}" for column in range(width)]
+    if axes := _unnamed_coordinates(table, request):
+        return read_points(table, names, axes, request)
+    wants_a_column = request.shape is None and headers and request.field is not None
+    if request.cells == height or wants_a_column:
+        remark = f"They are its columns. If its {table.size} values are one field, correct `shape`."
+        return table[:, request.choose(names, remark if request.shape else "")]
+    return None
+
+
+def _unnamed_coordinates(table: NDArray[np.float64], request: Request) -> list[int]:
+    """Return the first two or three columns, if they are the coordinates of a full grid."""
+    height, width = table.shape
+    if request.cells not in (None, height):
+        return []
+    for axes in ([0, 1, 2], [0, 1]):
+        if width <= len(axes):
+            continue
+        try:
+            shape, _ = locate_points(table[:, axes])
+        except SLODValueError:
+            if request.suffix == ".xyz" and width == 3:
+                raise
+            continue
+        if sum(size > 1 for size in shape) < 2:
+            continue
+        steps = np.diff(table[:, axes], axis=0)
+        ordered = ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)).any()
+        if request.shape or request.suffix == ".xyz" or (ordered and height >= _TELLING_POINTS):
+            return axes
+        request.warn(
+            f"The first {len(axes)} columns may be coordinates, and are read as values. Pass "
+            f"shape={shape} if they are coordinates, or shape={table.shape} if they are values."
+        )
+        break
+    return []
+
+
+def _settle_labels(
+    table: NDArray[np.float64], sheet: Sheet, request: Request
+) -> NDArray[np.float64]:
+    """Drop a first row or column that counts up if `shape` leaves no room for it, or else warn."""
+    in_row, in_column = doubtful_labels(sheet)
+    for part, doubtful, rest in (("row", in_row, table[1:]), ("column", in_column, table[:, 1:])):
+        if doubtful and request.shape is None:
+            request.warn(
+                f"The first {part} counts up like the labels that pandas writes, and is read as "
+                f"values. Pass shape={rest.shape} to drop it, or shape={table.shape} to keep it. "
+                "In pandas, save with header=False and index=False."
+            )
+        elif doubtful and request.shape is not None and same_grid(request.shape, rest.shape):
+            return rest
+    return table
+
+
+def _warn_of_blocks(lines: NDArray[np.intc], width: int, request: Request) -> None:
+    """Warn if blank lines or comments cut the rows into equal blocks, like layers in z."""
+    height = len(lines)
+    starts = np.flatnonzero(np.diff(lines) > 1) + 1
+    sizes = np.diff([0, *starts, height])
+    if width > 1 and len(sizes) > 1 and sizes.min() == sizes.max() > 1:
+        request.warn(
+            f"The rows come in {len(sizes)} equal blocks, and are read as one 2D table. Pass "
+            f"shape={len(sizes), int(sizes[0]), width} if the blocks are layers, or "
+            f"shape={height, width} if they are not."
+        )

@@ -1,0 +1,131 @@
+"""Find the pages of a TIFF file, and decode their samples as they are stored."""
+
+import struct
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import UnidentifiedImageError
+from tifffile import PHOTOMETRIC, TIFF, TiffFile, TiffPage
+
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.io.grid_formats.image import open_image
+from dolfinx_slod.io.grid_formats.pixels import WHITE
+
+DAMAGED = "The TIFF file is damaged or cut short. Export or copy it again."
+
+# For each value of the orientation tag: whether to swap rows and columns, and then the step
+# along each, to get the picture that a viewer shows.
+_ORIENTATIONS = {
+    2: (False, 1, -1),
+    3: (False, -1, -1),
+    4: (False, -1, 1),
+    5: (True, 1, 1),
+    6: (True, 1, -1),
+    7: (True, -1, -1),
+    8: (True, -1, 1),
+}
+_COLOUR_MODELS = (
+    PHOTOMETRIC.MINISWHITE,
+    PHOTOMETRIC.MINISBLACK,
+    PHOTOMETRIC.RGB,
+    PHOTOMETRIC.PALETTE,
+)
+
+
+def full_pages(tiff: TiffFile, content: bytes) -> list[TiffPage]:
+    """Return the pages but for previews, if they are all there and alike.
+
+    tifffile only logs a broken chain of pages, and fills in zeros for missing data.
+    """
+    pages = [page.aspage() for page in tiff.pages]
+    last_link = tiff.pages.next_page_offset
+    if not last_link or any(struct.unpack_from(tiff.tiff.offsetformat, content, last_link)):
+        raise SLODValueError(DAMAGED)
+    pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages
+    first = pages[0]
+    for page in pages:
+        ends = np.add(page.dataoffsets, page.databytecounts)
+        missing = len(ends) < np.prod(page.chunked) or 0 in page.dataoffsets + page.databytecounts
+        if missing or ends.max() > len(content):
+            raise SLODValueError(DAMAGED)
+        if page.shaped != first.shaped or _is_palette(page) != _is_palette(first):
+            raise SLODValueError(
+                f"Page {page.index + 1} has {_describe(page)}, but page {first.index + 1} has "
+                f"{_describe(first)}. Save a stack of equal slices, without thumbnails."
+            )
+    return pages
+
+
+def decode_pages(pages: Sequence[TiffPage], content: bytes) -> NDArray:
+    """Return the samples, indexed [page, row from the top, column, sample]."""
+    if all(map(_tifffile_decodes, pages)):
+        return np.concatenate([upright(page.asarray(), page) for page in pages])
+    return _decode_with_pillow(pages, content)
+
+
+def upright(samples: NDArray, page: TiffPage) -> NDArray:
+    """Index the data of pages like this one by [page, row from the top, column, sample]."""
+    planes, _, rows, columns, interleaved = page.shaped
+    if samples.dtype == bool and not _is_palette(page):
+        samples = samples * WHITE
+    if planes > 1:
+        samples = np.moveaxis(samples.reshape(-1, planes, rows, columns), 1, -1)
+    else:
+        samples = samples.reshape(-1, rows, columns, interleaved)
+    swap, down, across = _ORIENTATIONS.get(page.tags.valueof("Orientation"), (False, 1, 1))
+    if swap:
+        samples = samples.swapaxes(1, 2)
+    return samples[:, ::down, ::across]
+
+
+def _is_palette(page: TiffPage) -> bool:
+    """Tell whether the samples are indices of colours."""
+    return page.photometric == PHOTOMETRIC.PALETTE
+
+
+def _describe(page: TiffPage) -> str:
+    """Say what must agree among the pages of a stack."""
+    kind = "a palette" if _is_palette(page) else f"{page.samplesperpixel} samples each"
+    return f"{page.imagewidth} by {page.imagelength} pixels with {kind}"
+
+
+def _tifffile_decodes(page: TiffPage) -> bool:
+    """Tell whether tifffile reads the page. For LZW and others it needs the large imagecodecs."""
+    return (
+        page.compression in TIFF.DECOMPRESSORS
+        and page.predictor in TIFF.UNPREDICTORS
+        and page.bitspersample in (1, 8, 16, 32, 64)
+        and page.photometric in _COLOUR_MODELS
+    )
+
+
+def _decode_with_pillow(pages: Sequence[TiffPage], content: bytes) -> NDArray:
+    """Decode through Pillow's libtiff, and undo what Pillow does to the values for display."""
+    first = pages[0]
+    unsupported = SLODValueError(
+        f"Pixels of type {first.dtype} in this encoding (compression {int(first.compression)}) "
+        "cannot be decoded. Save the file uncompressed, or run `pip install imagecodecs`."
+    )
+    deep = first.bitspersample != 1 and np.dtype(first.dtype).itemsize > 1
+    # Pillow keeps 8 bits of each of several samples, and mistakes the byte order of the rest.
+    swapped = first.parent.byteorder == ">" and first.dtype != np.uint16
+    if deep and (first.samplesperpixel > 1 or swapped):
+        raise unsupported
+
+    decoded = []
+    try:
+        with open_image(content, ("TIFF",)) as image:
+            for page in pages:
+                image.seek(page.index)
+                mode = {"1": "L", "CMYK": "RGB", "YCbCr": "RGB"}.get(image.mode)
+                samples = np.atleast_3d(np.asarray(image.convert(mode) if mode else image))
+                if page.photometric == PHOTOMETRIC.MINISWHITE and image.mode in ("1", "L"):
+                    samples = WHITE - samples
+                # Pillow has neither signed bytes nor unsigned 32 bits, and wraps them around.
+                decoded.append(samples.astype(page.dtype) if page.dtype != bool else samples)
+    except UnidentifiedImageError as error:
+        raise unsupported from error
+    if decoded[0].shape[-1] < min(first.samplesperpixel, 3):
+        raise unsupported
+    return np.stack(decoded)
