@@ -78,6 +78,12 @@ def test_a_no_break_space_groups_the_digits_of_a_single_value(read):
     assert read("1\u00a0250,75").tolist() == [1250.75]
 
 
+def test_shape_tells_what_no_break_spaces_separate(read):
+    text = "1\u00a0200\n3\u00a0400\n"
+    assert read(text, shape=(2,)).tolist() == [1200, 3400]
+    assert read(text, shape=(2, 2)).tolist() == [[1, 200], [3, 400]]
+
+
 def test_lists_are_1d_and_blocks_fold_to_3d(read):
     assert read("1 2 3").shape == read("1\n2\n3").shape == (3,)
     values = read("0 1 2\n3 4 5\n\n6 7 8\n9 10 11\n", shape=(2, 2, 3))

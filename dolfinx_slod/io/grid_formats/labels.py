@@ -8,23 +8,25 @@ from itertools import islice
 import numpy as np
 
 from dolfinx_slod.io.grid_formats.notation import parse_number
-from dolfinx_slod.io.grid_formats.points import evenly_spaced
+from dolfinx_slod.io.grid_formats.points import coordinate_columns, evenly_spaced
 from dolfinx_slod.io.grid_formats.request import Request
 from dolfinx_slod.io.grid_formats.sheet import STARTS_WITH_VALUE, Sheet
 
 # Fewer numbers than this count up too often by chance: 0, 1 is a row of any binary image.
 _TELLING_COUNT = 3
+# The names of the columns may have a line of units below them.
+_HEADER_LINES = 2
 _INDEX_NAME = re.compile(r"[^\W\d]*|Unnamed: 0")
 _UNITS = re.compile(r"\s+[(\[][^)\]]*[)\]]")
 
 
 def strip_labels(sheet: Sheet, request: Request) -> tuple[Sheet, list[str]] | None:
     """Return the values and the names of their columns, if a header marks labels for the rows."""
-    if sheet.titles:
-        *others, (number, line) = sheet.titles.items()
+    for number, line in islice(reversed(sheet.titles.items()), _HEADER_LINES):
         header = sheet.cells(number, line)
         if names := _column_labels(header, sheet, request, quoted=line.lstrip().startswith('"')):
-            return replace(sheet, titles=dict(others), margin=sheet.margin + 1), names
+            titles = {other: text for other, text in sheet.titles.items() if other != number}
+            return replace(sheet, titles=titles, margin=sheet.margin + 1), names
 
     # A header of numbers has been taken for the first row.
     _, header = next(sheet.rows())
@@ -46,18 +48,35 @@ def possible_headers(sheet: Sheet, width: int) -> Iterator[list[str]]:
                 break
 
 
-def doubtful_labels(sheet: Sheet) -> tuple[bool, bool]:
-    """Tell whether the first row, and whether the first column, may be unmarked labels."""
+def strip_words(sheet: Sheet, names: list[str] | None) -> tuple[Sheet, list[str] | None]:
+    """Leave out the columns of a list of points that hold only words, such as names of rocks."""
+    _, first_row = next(sheet.rows())
+    words = {i for i, cell in enumerate(first_row) if _is_word(cell)}
+    headers = [names] if names else possible_headers(sheet, len(first_row))
+    header = next((header for header in headers if coordinate_columns(header)), None)
+    if not words or header is None:
+        return sheet, names
+    for _, cells in sheet.rows():
+        words -= {i for i in words if i < len(cells) and cells[i] and not _is_word(cells[i])}
+    kept = [name for i, name in enumerate(header) if i not in words]
+    return replace(sheet, titles={}, skipped=frozenset(words)), kept
+
+
+def doubtful_labels(sheet: Sheet) -> Iterator[tuple[str, tuple[slice, slice]]]:
+    """Yield each edge of the table that may be unmarked labels, and the index of the rest."""
     top = [cells for _, cells in islice(sheet.rows(), 2)]
     if len(top) < 2 or len(top[0]) < 2:
-        return False, False
-    in_row = _may_be_labels(top[0], beside=top[1])
-    if not _counts_up([row[0] for row in top]):
-        return in_row, False
-    labels = _labels(sheet)
-    if len(labels) >= _TELLING_COUNT or any(possible_headers(sheet, len(top[0]) - 1)):
-        return in_row, _counts_up(labels)
-    return in_row, _may_be_labels(labels, beside=[row[1] for row in top])
+        return
+    if _may_be_labels(top[0], beside=top[1]):
+        yield "first row", np.s_[1:, :]
+    one_unnamed = any(possible_headers(sheet, len(top[0]) - 1))
+    if _counts_up([row[0] for row in top]):
+        labels = _labels(sheet)
+        telling = len(labels) >= _TELLING_COUNT or one_unnamed
+        if _counts_up(labels) and (telling or _may_be_labels(labels, [row[1] for row in top])):
+            yield "first column", np.s_[:, 1:]
+    if one_unnamed and _counts_up([cells[-1] for _, cells in sheet.rows()]):
+        yield "last column", np.s_[:, :-1]
 
 
 def _column_labels(
@@ -77,7 +96,9 @@ def _column_labels(
         by_r = header == [f"V{i + 1}" for i in range(len(header))]
         quoted_labels = re.match(r'\s*"[^"]*"[\s,;]+[^\s,;"]', sheet.body) is not None
         return header if by_r or in_words or (quoted and quoted_labels) else None
-    if len(header) != len(first_row) or not all(header[1:]):
+    if len(header) < len(first_row) or not all(header[1:]):
+        return None
+    if len(header) > len(first_row) and not _counts_up(_labels(sheet)):
         return None
 
     corner, *names = header
@@ -92,7 +113,10 @@ def _column_labels(
     heights = _numbers(labels)
     if _counts_up(names) and (_counts_up(labels) or (heights is None and not corner)):
         return names
-    if heights is None or min(len(heights), len(names)) < 2:
+    if heights is None:
+        return None
+    fewer, more = sorted([len(heights), len(names)])
+    if fewer < 2 or more < _TELLING_COUNT:
         return None
     if not (evenly_spaced(positions) and evenly_spaced(heights)):
         return None
@@ -103,6 +127,11 @@ def _column_labels(
             f"its label. Pass shape={len(heights), len(names)} to confirm, or fill in the corner."
         )
     return names
+
+
+def _is_word(cell: str) -> bool:
+    """Tell whether a cell holds text, and not a number or the mark of a missing one."""
+    return cell[:1].isalpha() and not STARTS_WITH_VALUE.match(cell)
 
 
 def _labels(sheet: Sheet) -> list[str]:

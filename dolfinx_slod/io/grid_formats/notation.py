@@ -72,11 +72,12 @@ def find_decimal_mark(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> 
     return mark
 
 
-def join_digit_groups(text: str, decimal: str | None) -> str:
+def join_digit_groups(text: str, decimal: str | None, cells: int | None) -> str:
     """Remove the spaces and apostrophes that separate thousands, as in 1 250,75 or 1'250.75.
 
     An ordinary space can do so only between semicolons. A no-break space may also separate
-    values, as in a table that is pasted from a web page.
+    values, as in a table that is pasted from a web page. Where nothing else tells which, the
+    expected number of `cells` does.
     """
     text = _without_group_marks(text, _APOSTROPHES)
     if ";" in text:
@@ -84,10 +85,14 @@ def join_digit_groups(text: str, decimal: str | None) -> str:
     joined = _without_group_marks(text, _FIXED_SPACES, not_after=r"\d,")
     if joined == text or _FIXED_SPACE_BETWEEN_VALUES.search(joined):
         return text
-    if decimal is None and not _OTHER_SEPARATOR.search(text):
+    if _OTHER_SEPARATOR.search(text):
+        return joined
+    if cells is not None:
+        return text if cells == len(text.split()) else joined
+    if decimal is None:
         raise SLODValueError(
-            "The no-break spaces may separate values or thousands. If they separate values, "
-            f"replace them by ordinary spaces. If they separate thousands: {DECIMAL_CURE}"
+            "The no-break spaces may separate values or thousands. Pass `shape`, or replace "
+            "them by ordinary spaces if they separate values."
         )
     return joined
 

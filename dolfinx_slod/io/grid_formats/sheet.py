@@ -5,6 +5,7 @@ import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class Sheet:
         first_line: The number of its first line in the file.
         delimiter: What separates the cells. A space stands for any run of white space.
         margin: How many cells on the left of each row are not values.
+        skipped: The columns after the margin that are not values either.
     """
 
     titles: dict[int, str]
@@ -64,6 +66,7 @@ class Sheet:
     first_line: int
     delimiter: str
     margin: int = 0
+    skipped: frozenset[int] = frozenset()
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Yield the number and the text of each row."""
@@ -79,7 +82,10 @@ class Sheet:
         cells = split_line(number, line, self.delimiter)
         while cells and not cells[-1]:
             cells.pop()
-        return cells[self.margin :]
+        cells = cells[self.margin :]
+        if self.skipped:
+            return [cell for column, cell in enumerate(cells) if column not in self.skipped]
+        return cells
 
     def without_first_row(self) -> "Sheet":
         """Return the sheet below its first row."""
@@ -112,7 +118,8 @@ class Sheet:
 
     def _parse_row(self, number: int, cells: list[str], decimal: str) -> Iterator[float]:
         """Yield the numbers of a row in any notation."""
-        for column, cell in enumerate(cells, start=self.margin + 1):
+        columns = (self.margin + 1 + i for i in count() if i not in self.skipped)
+        for column, cell in zip(columns, cells, strict=False):
             value = parse_number(cell, decimal)
             if value is None:
                 raise bad_cell(number, column, cell)
@@ -146,7 +153,7 @@ def cut_sheet(text: str, request: Request, first_line: int = 1) -> Sheet:
     remarks = [line.lstrip("#%!/ \t") for line in comments]
 
     rows = bare[start.start() :]
-    body = join_digit_groups(rows, request.decimal)
+    body = join_digit_groups(rows, request.decimal, request.cells)
     sheet = Sheet(titles, remarks, body, first_line + above, delimiter=" ")
     if body != rows and SPACED_WITH_COMMA.search(rows):
         request = replace(request, decimal=request.decimal or ",")

@@ -6,7 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.labels import doubtful_labels, possible_headers, strip_labels
+from dolfinx_slod.io.grid_formats.labels import (
+    doubtful_labels,
+    possible_headers,
+    strip_labels,
+    strip_words,
+)
 from dolfinx_slod.io.grid_formats.notation import parse_number
 from dolfinx_slod.io.grid_formats.points import coordinate_columns, locate_points, read_points
 from dolfinx_slod.io.grid_formats.request import Request, Shape, same_grid
@@ -28,14 +33,13 @@ _RAGGED_CURE = (
 def read_table(text: str, request: Request) -> NDArray[np.float64]:
     """Return the grid in delimited text, or its flat list of values for `shape` to fold."""
     sheet = cut_sheet(text, request)
-    labelled = strip_labels(sheet, request)
-    if labelled:
-        sheet = labelled[0]
+    sheet, names = strip_labels(sheet, request) or (sheet, None)
+    sheet, names = strip_words(sheet, names)
     numbers = sheet.parse(request.decimal)
     width = _usual_width(numbers.widths)
     _require_titles(sheet, numbers.decimal, width)
-    if labelled:
-        sheet.require_width(numbers, len(labelled[1]), "Make the rows equally long.")
+    if names:
+        sheet.require_width(numbers, len(names), "Make the rows equally long.")
     elif request.shape is None:
         sheet.require_width(numbers, width, _RAGGED_CURE)
     elif (numbers.widths != width).any():
@@ -44,11 +48,12 @@ def read_table(text: str, request: Request) -> NDArray[np.float64]:
     table = numbers.values.reshape(-1, width)
     if request.shape == table.shape and request.field is None:
         return table
-    headers = [labelled[1]] if labelled else list(possible_headers(sheet, width))
+    headers = [names] if names else list(possible_headers(sheet, width))
     field = _read_columns(table, headers, request)
     if field is not None:
         return field
-    if not labelled:
+    if not names:
+        _require_no_lost_column(sheet, numbers.lines, width)
         table = _settle_labels(table, sheet, request)
     return _read_whole(table, numbers.lines, request)
 
@@ -69,6 +74,12 @@ def _require_titles(sheet: Sheet, decimal: str, width: int) -> None:
         labelled = len(filled) - 1 == numbers == width > 1
         if filled and (mistyped or labelled):
             raise bad_cell(number, cells.index(filled[0]) + 1, filled[0])
+
+
+def _require_no_lost_column(sheet: Sheet, lines: NDArray[np.intc], width: int) -> None:
+    """Refuse two coordinates whose column of values is named but empty."""
+    if width == 2 and any(coordinate_columns(names) for names in possible_headers(sheet, 3)):
+        raise bad_cell(int(lines[0]), sheet.margin + 3, "")
 
 
 def _read_whole(
@@ -149,16 +160,16 @@ def _unnamed_coordinates(table: NDArray[np.float64], request: Request) -> list[i
 def _settle_labels(
     table: NDArray[np.float64], sheet: Sheet, request: Request
 ) -> NDArray[np.float64]:
-    """Drop a first row or column that counts up if `shape` leaves no room for it, or else warn."""
-    in_row, in_column = doubtful_labels(sheet)
-    for part, doubtful, rest in (("row", in_row, table[1:]), ("column", in_column, table[:, 1:])):
-        if doubtful and request.shape is None:
+    """Drop an edge that counts up if `shape` leaves no room for it. Without `shape`, warn."""
+    for edge, index in doubtful_labels(sheet):
+        rest = table[index]
+        if request.shape is None:
             request.warn(
-                f"The first {part} counts up like the labels that pandas writes, and is read as "
+                f"The {edge} counts up like the labels that pandas writes, and is read as "
                 f"values. Pass shape={rest.shape} to drop it, or shape={table.shape} to keep it. "
                 "In pandas, save with header=False and index=False."
             )
-        elif doubtful and request.shape is not None and same_grid(request.shape, rest.shape):
+        elif same_grid(request.shape, rest.shape):
             return rest
     return table
 
