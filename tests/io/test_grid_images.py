@@ -230,3 +230,12 @@ def test_a_cut_stack_is_never_read_in_part(read, options):
         except SLODValueError:
             refused += 1
     assert refused > 0
+
+
+def test_a_page_that_links_to_itself_is_refused(read):
+    content = bytearray(tiff(PIXELS, byteorder="<"))
+    with tifffile.TiffFile(BytesIO(content)) as file:
+        link = file.pages.next_page_offset
+    content[link : link + 4] = content[4:8]
+    with pytest.raises(SLODValueError, match="damaged"):
+        read(bytes(content), "a.tif")

@@ -51,9 +51,7 @@ def read_mat(content: bytes, request: Request) -> NDArray:
             name = choose_variable(_variables(content), request).name
         values = matlab.loadmat(BytesIO(content), variable_names=[name], spmatrix=False)[name]
         if sparse.issparse(values):
-            values = values.tocsc()
-            values.check_format()
-            values = values.toarray()
+            values = _dense(values.tocsc())
     if values.dtype.kind == "c":
         raise SLODValueError(_COMPLEX)
     return values.ravel() if values.ndim == 2 and 1 in values.shape else values
@@ -113,6 +111,14 @@ def _require_real_parts(element: memoryview, order: str) -> None:
         if kind not in _NUMBER_AND_TEXT_TYPES or position > len(element):
             raise SLODValueError(_DAMAGED)
         position += -position % _TAG_BYTES
+
+
+def _dense(matrix: sparse.csc_array) -> NDArray:
+    """Fill in the zeros of a sparse matrix, once no index can point outside of it."""
+    matrix.check_format()
+    if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # Unchecked if the last one is 0.
+        raise SLODValueError(_DAMAGED)
+    return matrix.toarray()
 
 
 def _inflate(packed: memoryview) -> Iterator[bytes]:

@@ -36,12 +36,9 @@ _COLOUR_MODELS = (
 def full_pages(tiff: TiffFile, content: bytes) -> list[TiffPage]:
     """Return the pages but for previews, if they are all there and alike.
 
-    tifffile only logs a broken chain of pages, and fills in zeros for missing data.
+    tifffile would fill in zeros for missing data.
     """
-    pages = [page.aspage() for page in tiff.pages]
-    last_link = tiff.pages.next_page_offset
-    if not last_link or any(struct.unpack_from(tiff.tiff.offsetformat, content, last_link)):
-        raise SLODValueError(DAMAGED)
+    pages = _chain(tiff, content)
     pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages
     first = pages[0]
     for page in pages:
@@ -77,6 +74,19 @@ def upright(samples: NDArray, page: TiffPage) -> NDArray:
     if swap:
         samples = samples.swapaxes(1, 2)
     return samples[:, ::down, ::across]
+
+
+def _chain(tiff: TiffFile, content: bytes) -> list[TiffPage]:
+    """Follow the links from page to page. tifffile only logs a broken one, and runs in circles."""
+    pages: dict[int, TiffPage] = {}
+    for page in tiff.pages:
+        if page.offset in pages:
+            raise SLODValueError(DAMAGED)
+        pages[page.offset] = page.aspage()
+    last_link = tiff.pages.next_page_offset
+    if not last_link or any(struct.unpack_from(tiff.tiff.offsetformat, content, last_link)):
+        raise SLODValueError(DAMAGED)
+    return list(pages.values())
 
 
 def _is_palette(page: TiffPage) -> bool:
