@@ -150,11 +150,8 @@ def mesh_of(active):
 
 def on_cells(domain, values):
     """The values of a grid as a DG0 Function, on a mesh of some or all of its cells."""
-    field = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    midpoints = field.function_space.tabulate_dof_coordinates()[:, : values.ndim]
-    index = midpoints.astype(int)
-    field.x.array[:] = values[tuple(index.T[::-1])]
-    return field
+    bounds = (np.zeros(values.ndim), values.shape[::-1])
+    return slod.coefficient_from_array(domain, values, bounds=bounds)
 
 
 def on_nodes(u, shape):
@@ -202,8 +199,7 @@ def read_bright(args):
         noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 2)
         image = 255 * (noise > noise.mean() + 0.25 * noise.std())
     else:
-        options = {} if args.dtype is None else {"dtype": args.dtype}
-        image = slod.read_grid(args.image, shape=args.shape, **options)
+        image = slod.read_grid(args.image, shape=args.shape, field=args.field, dtype=args.dtype)
     if image.ndim == 1:
         raise InputError("The file holds one list of values. Fold it with --shape NY NX.")
     if image.ndim == 2 and args.direction == "z":
@@ -226,6 +222,11 @@ def positive(kind):
     return positive_number
 
 
+def name_or_position(text):
+    """A field of a file goes by its name or by its position."""
+    return int(text) if text.isdecimal() else text
+
+
 def parse(argv):
     """Read the command line."""
     parser = argparse.ArgumentParser(
@@ -241,6 +242,7 @@ def parse(argv):
     add("--tol", type=positive(float), help="energy error for the space itself to reach")
     add("--layers", type=count, help="layers of boxes in a patch; with --tol, the most allowed")
     add("--shape", type=count, nargs="+", metavar="N", help="[NZ] NY NX, to fold a list of values")
+    add("--field", type=name_or_position, help="which variable or channel, if there are several")
     add("--dtype", metavar="TYPE", help="of a raw volume, such as uint8")
     add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
     args = parser.parse_args(argv)

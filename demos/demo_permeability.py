@@ -212,11 +212,8 @@ def marked_cells(domain, marked, cell_size):
 
 def on_cells(domain, values, cell_size):
     """The values of a grid as a DG0 Function, on a mesh of some or all of its cells."""
-    field = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    midpoints = field.function_space.tabulate_dof_coordinates()[:, : values.ndim]
-    index = (midpoints / cell_size).astype(int)
-    field.x.array[:] = values[tuple(index.T[::-1])]
-    return field
+    bounds = (np.zeros(values.ndim), values.shape[::-1] * cell_size)
+    return slod.coefficient_from_array(domain, values, bounds=bounds)
 
 
 def fine_energy(a, L, bcs):
@@ -319,8 +316,7 @@ def read_rock(args):
 
 def read_values(path, field, args):
     """A grid of permeabilities, with 0 where the file has no value."""
-    options = {} if field is None else {"field": field}
-    values = slod.read_grid(path, shape=args.shape, decimal=args.decimal, **options)
+    values = slod.read_grid(path, shape=args.shape, decimal=args.decimal, field=field)
     values = np.where(np.isnan(values), 0, values)
     if np.any((values < 0) | np.isinf(values)):
         raise InputError(f"{path} has negative or infinite values. Mark inactive cells with 0.")
@@ -356,7 +352,7 @@ def positive(kind):
     return positive_number
 
 
-def field(text):
+def name_or_position(text):
     """A field of a file goes by its name or by its position."""
     return int(text) if text.isdecimal() else text
 
@@ -387,8 +383,17 @@ def parse(argv):
     add("--layers", type=count, help="of boxes in a patch; without --rtol, nothing is iterated")
     add("--shape", type=count, nargs="+", metavar="N", help="[NZ] NY NX, to fold a list of values")
     add("--decimal", choices=(".", ","), metavar="MARK", help="if the text leaves it open")
-    add("--field", type=field, help="the name or position of k, in a file that has several")
-    add("--kz-field", type=field, metavar="FIELD", help="that of kz, in its file or in that of k")
+    add(
+        "--field",
+        type=name_or_position,
+        help="the name or position of k, in a file that has several",
+    )
+    add(
+        "--kz-field",
+        type=name_or_position,
+        metavar="FIELD",
+        help="that of kz, in its file or in that of k",
+    )
     add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
     args = parser.parse_args(argv)
     args.output.mkdir(parents=True, exist_ok=True)

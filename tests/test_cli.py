@@ -134,9 +134,9 @@ def test_the_defaults_of_a_study_suit_the_grid(command, shape):
 def test_a_picture_is_studied_at_a_stated_contrast(command):
     bright = np.random.default_rng(0).random((40, 40)) < 0.5
     Image.fromarray(255 * bright[::-1].astype(np.uint8)).save("rock.png")
-    np.save("rock.npy", np.where(bright, 1, 0.01))
+    np.savez("rock.npz", other=bright, A=np.where(bright, 1, 0.01))
     assert "A = 0.01 to 1" in command("study rock.png --layers 1 --output picture")[1]
-    command("study rock.npy --layers 1 --output values")
+    command("study rock.npz --field A --layers 1 --output values")
     assert sigma_in("picture") == pytest.approx(sigma_in("values"), rel=1e-8)
 
 

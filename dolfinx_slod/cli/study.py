@@ -32,8 +32,6 @@ _BOX_SIZE = {2: 8, 3: 3}
 _PICTURES = (".bmp", ".gif", ".jpeg", ".jpg", ".png")
 #: The contrast that grey levels are given: that of the paper's coefficient.
 _CONTRAST = 100.0
-#: The flags that go to `read_grid`.
-_READING = ("shape", "decimal", "field", "dtype")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -122,8 +120,10 @@ def run(args: argparse.Namespace) -> None:
 
 def _coefficient(args: argparse.Namespace) -> Floats:
     """The file's grid, without axes of length 1, and with grey levels mapped onto values."""
-    options = {name: getattr(args, name) for name in _READING if getattr(args, name) is not None}
-    grid = np.squeeze(slod.read_grid(args.file, **options))
+    grid = slod.read_grid(
+        args.file, shape=args.shape, decimal=args.decimal, field=args.field, dtype=args.dtype
+    )
+    grid = np.squeeze(grid)
     if grid.ndim < 2:
         raise slod.SLODError(f"{args.file} holds one list of values. Fold it with --shape NY NX.")
 

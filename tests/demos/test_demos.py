@@ -26,10 +26,10 @@ RUNS = {
     "quickstart": ("quickstart", "--cells 128"),
     "random rock": ("permeability", "--layers 2 --direction x"),
     "strata": ("permeability", "{inputs}/strata.csv --cell-size 3 0.5 --boxes 8 6"),
-    "strata in 3D": ("permeability", "{inputs}/k.npy --kz {inputs}/kz.npy --cell-size 20 10 2"),
+    "strata in 3D": ("permeability", "{inputs}/k.npz --field 0 --kz-field kz --cell-size 20 10 2"),
     "channel": ("permeability", "{inputs}/channel.npy --cell-size 3 2 5 " + WELLS),
     "stripes": ("conductivity", "{inputs}/stripes.png --dark 0.01 --box-size 4"),
-    "rod": ("conductivity", "{inputs}/rod.npy --dark 0 --bright 2 --box-size 2"),
+    "rod": ("conductivity", "{inputs}/rod.raw --shape 12 6 8 --dtype uint8 --dark 0 --bright 2"),
     "pores": ("conductivity", "--tol 0.01 --direction x"),
     "pipe": ("gmsh", "--material lining=4 --material 3=0.5"),
     "heat": ("heat", f"{SMALL} --steps 10 --contrast 1"),
@@ -67,8 +67,7 @@ def inputs(tmp_path_factory):
     stripes = np.tile(np.arange(48) % 3 == 0, (20, 1))
     Image.fromarray(255 * stripes.astype(np.uint8)).save(folder / "stripes.png")
     layers = np.broadcast_to(STRATA[:6, None, None], (6, 9, 12))
-    np.save(folder / "k.npy", layers)
-    np.save(folder / "kz.npy", layers / 10)
+    np.savez(folder / "k.npz", kx=layers, kz=layers / 10)
 
     # A channel along x in two layers that a third keeps apart, and a pocket that is cut off.
     channel = np.zeros((3, 5, 40))
@@ -79,10 +78,10 @@ def inputs(tmp_path_factory):
     np.save(folder / "channel.npy", channel)
 
     # A rod along z, and a grain that is on its own.
-    rod = np.zeros((12, 6, 8))
+    rod = np.zeros((12, 6, 8), np.uint8)
     rod[:, 1:3, 2:5] = 1
     rod[4, 4, 6] = 1
-    np.save(folder / "rod.npy", rod)
+    rod.tofile(folder / "rod.raw")
     return folder
 
 
@@ -162,8 +161,10 @@ def test_the_demos_say_when_nothing_percolates(tmp_path, capsys):
 def test_a_grid_of_one_layer_has_its_mean_along_z(tmp_path):
     values = np.random.default_rng(0).uniform(1, 9, (1, 10, 12))
     np.save(tmp_path / "layer.npy", values)
-    numbers = run("permeability", tmp_path / "layer.npy", "--direction", "z", "--output", tmp_path)
-    assert numbers["permeability"] == pytest.approx(values.mean())
+    np.save(tmp_path / "kz.npy", values / 10)
+    options = ("--kz", tmp_path / "kz.npy", "--direction", "z", "--output", tmp_path)
+    numbers = run("permeability", tmp_path / "layer.npy", *options)
+    assert numbers["permeability"] == pytest.approx(values.mean() / 10)
 
 
 def test_permeability_exceeds_the_fine_one_by_the_square_of_the_estimate(result):
