@@ -44,6 +44,7 @@ lint: env
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy" dolfinx_slod
+	"$(BIN)/lint-imports"
 
 test-real: env
 	"$(BIN)/python" -m pytest -n 2 --dist worksteal

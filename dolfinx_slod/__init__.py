@@ -27,7 +27,7 @@ from dolfinx_slod.errors import SLODError, SLODWarning
 from dolfinx_slod.io.coefficient import coefficient_from_array
 from dolfinx_slod.io.grids import read_grid
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
-from dolfinx_slod.partition.layout import Partition
+from dolfinx_slod.partition.owners import Partition
 from dolfinx_slod.periodic.medium import PeriodicSolution, PeriodicSpace
 from dolfinx_slod.problem import LinearProblem
 from dolfinx_slod.space import SLODSpace

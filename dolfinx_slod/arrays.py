@@ -1,11 +1,15 @@
 """Array types, and the few index idioms that every layer uses."""
 
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 type Floats = npt.NDArray[np.floating[Any]]
+#: Real or complex numbers, as the form has them.
+type Scalars = npt.NDArray[Any]
 type Ints = npt.NDArray[np.integer[Any]]
 type Bools = npt.NDArray[np.bool_]
 
@@ -20,6 +24,29 @@ def offsets_of(sizes: npt.ArrayLike) -> Ints:
     offsets = np.zeros(len(lengths) + 1, dtype=np.int64)
     lengths.cumsum(out=offsets[1:])
     return offsets
+
+
+def spans(offsets: Ints) -> list[slice]:
+    """The segments that begin at these offsets."""
+    return [slice(begin, end) for begin, end in pairwise(offsets.tolist())]
+
+
+def segments_of(offsets: Ints) -> Ints:
+    """For each entry, the number of the segment that it lies in."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def joined(parts: Iterable[np.ndarray], dtype: npt.DTypeLike = np.int64) -> np.ndarray:
+    """One flat array after another. There may be none, as on a rank without cells."""
+    return np.concatenate([np.zeros(0, dtype=dtype), *parts])
+
+
+def sum_at(places: Ints, values: Scalars, size: int) -> Scalars:
+    """An array of `size` entries, each the sum of the values that have its place."""
+    sums = np.bincount(places, values.real, size).astype(float, copy=False)
+    if np.iscomplexobj(values):
+        return sums + 1j * np.bincount(places, values.imag, size)
+    return sums
 
 
 def unroll(nodes: Ints, components: int) -> Ints:

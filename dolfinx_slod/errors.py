@@ -1,8 +1,10 @@
 """The library's refusals, and the guard that raises them on all ranks together."""
 
+import os
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from numbers import Integral
+from numbers import Integral, Real
 
 from mpi4py import MPI
 
@@ -25,6 +27,12 @@ class SLODTypeError(SLODError, TypeError):
 
 class SLODWarning(UserWarning):
     """The result is usable, but less accurate or less stable than was asked for."""
+
+
+def warn(message: str) -> None:
+    """Give a `SLODWarning` at the user's line, however deep in the library it arises."""
+    package = os.path.dirname(__file__) + os.sep
+    warnings.warn(message, SLODWarning, stacklevel=2, skip_file_prefixes=(package,))
 
 
 @contextmanager
@@ -62,3 +70,10 @@ def require_integer(name: str, value: object, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise SLODValueError(f"`{name}` must be at least {minimum}, not {value}.")
     return int(value)
+
+
+def require_tolerance(name: str, value: object) -> float:
+    """Return a relative tolerance as a `float`, or refuse it."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise SLODValueError(f"`{name}` is a relative error between 0 and 1, not {value!r}.")
+    return float(value)

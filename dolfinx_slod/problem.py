@@ -1,44 +1,74 @@
 """The one-line replacement for DOLFINx's `LinearProblem`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
+from weakref import WeakMethod
 
+from mpi4py import MPI
+
+import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
-from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.fem.discretization import FineProblem, Load
+from dolfinx_slod.construct.follow import Follower
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.construct.views import Views
+from dolfinx_slod.errors import SLODValueError, require_tolerance
+from dolfinx_slod.fem.discretization import Discretization, FormOptions, Load
+from dolfinx_slod.fem.system import FineSystem
+from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
-from dolfinx_slod.options import Options, SolverOptions
 from dolfinx_slod.partition.labels import Coarse
-from dolfinx_slod.space import SLODSpace
+from dolfinx_slod.resources import blas_threads
+from dolfinx_slod.solve.solver import Request, Solution
+from dolfinx_slod.space import SLODSpace, build_space, is_checked
+
+_DEFAULT_RTOL = 1e-5
+
+
+class _Default(str):
+    """A default value that can be told from the same string given by the user."""
+
+
+_DEFAULT_METHOD = _Default("slod")
 
 
 class LinearProblem:
     """Solve a(u, v) = L(v) by SLOD, with the arguments of `dolfinx.fem.petsc.LinearProblem`.
 
-    The space is built at the first solve. Each solve uses the present load and Dirichlet
-    values, and builds the space anew if a coefficient of `a` or the mesh has changed.
+    The space is built at the first solve. Each solve uses the present load, conditions and
+    coefficients. It starts from the solution in the space, and iterates only as far as `rtol`
+    needs. After a change of the coefficients, the space is renewed where that pays.
 
     Args:
         a: The bilinear form.
         L: The load.
         bcs: Dirichlet conditions.
         u: Where to put the solution. A new function is made otherwise.
-        P: Not supported, since the fine problem is never iterated on with it; must be `None`.
-        kind: Accepted for DOLFINx's sake. There is no fine matrix for it to apply to.
+        P: Not supported, since the space is the preconditioner; must be `None`.
+        kind: Accepted for DOLFINx's sake.
         petsc_options_prefix: Prefix of the coarse solver's PETSc options; `"slod_"` by default.
-        petsc_options: PETSc options for the coarse solver, which is direct by default.
+        petsc_options: PETSc options for the coarse solver of the method's own solution. An
+            iteration to `rtol` always solves the coarse problem directly.
         form_compiler_options: Passed to FFCx.
         jit_options: Passed to the C compiler.
         entity_maps: For coefficients that live on other meshes.
-        coarse: See `SLODSpace`, as for the rest.
+        coarse: See `SLODSpace`, as for the next six.
         layers: The oversampling.
         tol: The localization error to reach.
         method: The kind of basis.
         harmonics: How harmonic functions are represented.
         periodic: Whether the operator is the same in every coarse box.
         progress: Whether to show a progress bar.
+        sources: The sources of each coarse cell. `None` means `"constant"`, but `"auto"` if none
+            of `coarse`, `layers`, `tol`, `method` and `harmonics` is given.
+        rtol: The relative error to deliver, against the solution on the fine mesh. `None` means
+            `tol` if that is given; else no iteration if `layers`, `method` or `harmonics` is
+            given, which asks for the method's own solution; else 1e-5.
     """
 
     def __init__(
@@ -58,28 +88,67 @@ class LinearProblem:
         coarse: Coarse = None,
         layers: int | None = None,
         tol: float | None = None,
-        method: str = "slod",
+        method: str = _DEFAULT_METHOD,
         harmonics: str | RandomHarmonics | SteklovHarmonics | None = None,
         periodic: bool = False,
         progress: bool | None = None,
+        sources: str | None = None,
+        rtol: float | None = None,
     ) -> None:
         """Check the problem."""
         if P is not None:
             raise SLODValueError("SLOD has no use for a preconditioning form. Leave out `P`.")
-        self._options = Options.checked(layers, tol, method, harmonics, periodic, progress)
-        self._solver_options = SolverOptions(
-            petsc_options_prefix or "slod_", dict(petsc_options or {})
+        own_solution = layers is not None or method is not _DEFAULT_METHOD or harmonics is not None
+        if sources is None:
+            sources = "constant" if own_solution or coarse is not None or tol else "auto"
+        options = Options.checked(
+            layers=layers,
+            tol=tol,
+            method=method,
+            harmonics=harmonics,
+            sources=sources,
+            periodic=periodic,
+            progress=progress,
+            solver=SolverOptions.of(petsc_options_prefix, petsc_options),
         )
-        self._form_options = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-            "entity_maps": entity_maps,
-        }
-        self._fine = fine = FineProblem(a, bcs, **self._form_options)
-        self._coarse, self._load = coarse, fine.checked_load(L)
-        self._u = fem.Function(fine.space) if u is None else u
-        fine.require_function(self._u, "`u`")
+        self._rtol = options.tol or (None if own_solution else _DEFAULT_RTOL)
+        if rtol is not None:
+            self._rtol = require_tolerance("rtol", rtol)
+        self._options = replace(options, iterated=self._rtol is not None)
+        self._coarse = coarse
+
+        compiler = FormOptions(form_compiler_options, jit_options, entity_maps)
+        self._fine = Discretization(a, bcs, compiler)
+        self._bcs = list(self._fine.bcs)
+        self._load = self._fine.checked_load(L)
+        self._u = fem.Function(self._fine.space) if u is None else u
+        self._fine.require_function(self._u, "`u`")
+        self._system = FineSystem(self._fine, self._u, options.solver.prefix)
+        self._follower: Follower | None = None
+        self._views: Views | None = None
         self._space: SLODSpace | None = None
+        self._error: Callable[[], float] | None = None
+
+    def solve(self) -> fem.Function:
+        """Solve, and return `u`.
+
+        Raises:
+            SLODError: If `rtol` cannot be reached. The message has the error that was.
+        """
+        self._error = None
+        self._system.record(converged=False)
+        follower = self._followed(renew=self._rtol is None)
+        load = self._fine.load(self._load)
+        data = self._fine.boundary_values()
+        request = Request(rtol=self._rtol, check=is_checked(follower.built))
+        with blas_threads():
+            solution = follower.solve(load, data, request)
+        self._show(follower)
+        self._fine.function(solution.values, self._u)
+        self._error = _estimator(follower.built, load, data, solution)
+        self._system.record(converged=True, steps=solution.steps, error=solution.error)
+        self._system.refresh(self._load, self._bcs)
+        return self._u
 
     @property
     def u(self) -> fem.Function:
@@ -87,16 +156,137 @@ class LinearProblem:
         return self._u
 
     @property
+    def error(self) -> float | None:
+        """The estimated relative error of the last solve; `None` before there is one.
+
+        With `rtol` it is known, and errs on the safe side. For the method's own solution it is
+        computed when first asked for, so ask on all ranks.
+        """
+        return None if self._error is None else self._error()
+
+    @property
     def space(self) -> SLODSpace:
-        """The space for the present coefficients, built if need be. Collective."""
-        if self._fine.has_changed():
-            self._space = None
-            self._fine = FineProblem(self._fine.a, self._fine.bcs, **self._form_options)
-        if self._space is None:
-            arguments = self._fine, self._coarse, self._options, self._solver_options
-            self._space = SLODSpace.__new__(SLODSpace)._build(*arguments)
+        """The space for the present coefficients: a new object after each change.
+
+        Before the first solve, ask for it on all ranks. Afterwards any one may.
+        """
+        if self._follower is None or self._views is None or self._fine.comm.size == 1:
+            self._renewed()
+        elif not self._views.pending and not self._fits_here(self._follower):
+            self._views = self._views.promise()
+            self._space = SLODSpace(self._fine.a, _views=self._views)
+        assert self._space is not None
         return self._space
 
-    def solve(self) -> fem.Function:
-        """Solve, and return `u`."""
-        return self.space.solve(self._load, u=self._u)
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The Dirichlet conditions. Set the list, or change it, between solves."""
+        return self._bcs
+
+    @bcs.setter
+    def bcs(self, bcs: Iterable[fem.DirichletBC] | None) -> None:
+        self._bcs = self._fine.checked_conditions(bcs)
+
+    @property
+    def a(self) -> fem.Form:
+        """The compiled bilinear form. It can be set to another UFL form on the same space."""
+        return self._system.form
+
+    @a.setter
+    def a(self, a: ufl.Form) -> None:
+        fine = Discretization(a, self._bcs, self._fine.options)
+        fine.require_function(self._u, "`u`")
+        self._fine = fine
+        self._system.follow(fine)
+        self._follower = None
+
+    @property
+    def L(self) -> fem.Form | PETSc.Vec:
+        """The compiled load. It can be set to another."""
+        return self._load
+
+    @L.setter
+    def L(self, L: Load) -> None:
+        self._load = self._fine.checked_load(L)
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """DOLFINx's fine matrix. It is assembled when first asked for, then by each solve."""
+        return self._system.assembled(self._load, self._bcs)[0]
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """DOLFINx's fine load, with the lifting. It is assembled together with `A`."""
+        return self._system.assembled(self._load, self._bcs)[1]
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The solution as a PETSc vector, which shares its entries with `u`."""
+        return self._u.x.petsc_vec
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """A KSP whose converged reason and iteration number describe the last solve.
+
+        Its settings have no effect on `solve`.
+        """
+        return self._system.ksp
+
+    def _followed(self, *, renew: bool) -> Follower:
+        """The space, for the present conditions, mesh and coefficients. Collective."""
+        self._take_conditions()
+        if self._follower is None:
+            self._follower = Follower(build_space(self._fine, self._coarse, self._options))
+        with blas_threads():
+            if renew:
+                self._follower.renew()
+            else:
+                self._follower.follow()
+        self._fine = self._follower.built.setting.fine
+        return self._follower
+
+    def _renewed(self) -> Built:
+        """The space that fits the present problem. Collective."""
+        follower = self._followed(renew=True)
+        self._show(follower)
+        return follower.built
+
+    def _take_conditions(self) -> None:
+        """Take up changes of the list `bcs`. Other Dirichlet dofs need another space."""
+        fine = self._fine
+        if fine.comm.allreduce(fine.bcs == self._bcs, op=MPI.LAND):
+            return
+        other = Discretization(fine.a, self._bcs, fine.options)
+        if fine.comm.allreduce(np.array_equal(other.fixed, fine.fixed), op=MPI.LAND):
+            fine.bcs = other.bcs
+        else:
+            self._fine = other
+            self._follower = None
+
+    def _show(self, follower: Follower) -> None:
+        """Make `space` a new object if the follower's is another one than it shows. Collective."""
+        shown = self._views is not None and self._views.built is follower.built
+        if follower.outdated or self._fine.comm.allreduce(shown, op=MPI.LAND):
+            return
+        renewed = WeakMethod(self._renewed)  # A cycle would keep the memory until a collection.
+        built = follower.built
+        self._views = Views(built, lambda: (renewed() or (lambda: built))())
+        self._space = SLODSpace(self._fine.a, _views=self._views)
+
+    def _fits_here(self, follower: Follower) -> bool:
+        """Whether this rank sees no reason to renew the space."""
+        same_form = self._fine.digest() == follower.built.setting.digest
+        return same_form and self._fine.bcs == self._bcs and not follower.outdated
+
+
+def _estimator(built: Built, load: Any, data: Any, solution: Solution) -> Callable[[], float]:
+    """Gives a solution's error, and estimates it at the first call if it is not known."""
+
+    @cache
+    def error() -> float:
+        if solution.error is not None:
+            return solution.error
+        with blas_threads():
+            return built.solver.estimate(load, data, solution.values)
+
+    return error

@@ -15,17 +15,18 @@ from dolfinx import fem
 from scipy.linalg import svdvals
 
 from dolfinx_slod.arrays import GENERIC_DIRECTION, Floats, Ints
-from dolfinx_slod.construct.pipeline import gather_cells
+from dolfinx_slod.construct.feasibility import require_steklov_modes
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.construct.pipeline import prepare
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import SLODError, SLODValueError, collective, require_integer
-from dolfinx_slod.fem.discretization import FineProblem
+from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg.eigensolver import dense_steklov_modes
 from dolfinx_slod.methods.harmonics import orthonormalize, rim_mass
-from dolfinx_slod.partition.broken import OwnedCells
 from dolfinx_slod.partition.graphs import neighbourhoods
 from dolfinx_slod.partition.labels import Coarse
-from dolfinx_slod.patches.condenser import Condenser
-from dolfinx_slod.patches.loop import Patches
+from dolfinx_slod.patches.loop import PatchLoop
 from dolfinx_slod.patches.responses import Patch
 from dolfinx_slod.resources import blas_threads, require_memory
 
@@ -152,19 +153,21 @@ def analyze_patch(
     Raises:
         SLODError: For a problem that `SLODSpace` refuses, or a patch without a rim.
     """
-    fine = FineProblem(a, bcs)
+    fine = Discretization(a, bcs)
     comm, dimension = fine.comm, fine.space.mesh.topology.dim
     with collective(comm):
         layers, target = require_integer("layers", layers), _checked_point(fine.geometry, point)
     if dimension == 1:
         raise SLODValueError("In 1D σ is zero from one layer on. Study a mesh in 2D or 3D.")
     with blas_threads():
-        cells = gather_cells(fine, coarse)
-        centre = int(np.argmin(np.linalg.norm(cells.layout.centres - comm.bcast(target), axis=1)))
-        patches = _patches(cells, centre, layers)
+        setting, _ = prepare(fine, coarse, Options())
+        require_steklov_modes(setting.operator.traits, "a study", "Leave out those terms.")
+        cells = setting.layout.coarse
+        centre = int(np.argmin(np.linalg.norm(cells.centres - comm.bcast(target), axis=1)))
+        patches = _patches(setting, centre, layers)
         with collective(comm):
             found = (_spectrum(patches[-1]), list(map(_sigma, patches))) if patches else None
-    (values, norms), sigma = comm.bcast(found, root=cells.layout.owners[centre])
+    (values, norms), sigma = comm.bcast(found, root=cells.owners[centre])
     return PatchStudy(dimension, values, norms, np.arange(1, layers + 1), np.array(sigma), comm)
 
 
@@ -180,19 +183,19 @@ def _checked_point(geometry: Geometry, point: npt.ArrayLike | None) -> Floats:
     return x + slack * GENERIC_DIRECTION[: len(low)]
 
 
-def _patches(cells: OwnedCells, centre: int, layers: int) -> list[Patch]:
+def _patches(setting: Setting, centre: int, layers: int) -> list[Patch]:
     """The patches of 1 to `layers` layers on the centre's owner, and none elsewhere."""
-    everything = neighbourhoods(cells.graph, np.array([centre]), np.array([cells.layout.count]))
+    cells = setting.layout
+    everything = neighbourhoods(cells.graph, np.array([centre]), np.array([cells.coarse.count]))
     if layers > (most := int(everything.data.max()) - 2):
         allowed = f"Allowed here is at most {most}; smaller" if most > 0 else "Smaller"
         raise SLODValueError(
             f"With layers={layers} the patch is the whole mesh, and has no rim. {allowed} "
             "coarse cells leave room for more."
         )
-    sizes = np.arange(1, layers + 1 if cells.layout.owners[centre] == cells.comm.rank else 1)
+    sizes = np.arange(1, layers + 1 if cells.coarse.owners[centre] == cells.comm.rank else 1)
     reach = neighbourhoods(cells.graph, np.full(len(sizes), centre), sizes)
-    condenser = Condenser(cells, norms=True, facets=True)
-    patches = [patch for _, patch in Patches(cells, reach, condenser)]
+    patches = list(PatchLoop(setting.condenser(norms=True, facets=True, springs=False), reach))
     needed = max((8 * len(p.rim) * (3 * len(p.dofs) + 8 * len(p.rim)) for p in patches), default=0)
     require_memory(cells.comm, needed, "Use fewer `layers`, or fewer fine cells per coarse cell.")
     with collective(cells.comm):
@@ -223,7 +226,7 @@ def _spectrum(patch: Patch) -> tuple[Floats, Floats]:
 
 def _sigma(patch: Patch) -> float:
     """The smallest singular value of the cell averages of the harmonic functions."""
-    if len(patch.rim) < len(patch.sources):
+    if len(patch.rim) < patch.source_count:
         return 0.0  # Some source is orthogonal to all the harmonic functions.
     values = svdvals(_averages(patch, orthonormalize(patch, np.eye(len(patch.rim)))))
     return float(values[-1]) if values[-1] > _ROUNDING * values[0] else 0.0

@@ -3,16 +3,35 @@
 It takes the global matrix from DOLFINx and shares no code with the library. Serial only.
 """
 
+from itertools import combinations_with_replacement, product
+from math import prod
+
 import numpy as np
 import ufl
-from dolfinx import fem
-from scipy.linalg import cholesky, solve_triangular
+from dolfinx import default_scalar_type, fem
+from scipy.linalg import block_diag, cholesky, solve_triangular, sqrtm
 from scipy.optimize import brentq
 
 
+def bounded_fit(matrix, target, weights):
+    """The m that minimizes ‖matrix m - target‖ subject to Σ (weights m)² ≤ 0.8."""
+
+    def fit(log_penalty):
+        stacked = np.vstack([matrix, np.exp(log_penalty) * np.diag(weights)])
+        return np.linalg.lstsq(stacked, np.concatenate([target, 0 * weights]))[0]
+
+    def excess(log_penalty):
+        return np.sum((weights * fit(log_penalty)) ** 2) - 0.8
+
+    return fit(-50 if excess(-50) < 0 else brentq(excess, -50, 50))
+
+
 class DenseSLOD:
-    def __init__(self, problem, labels):
-        self.V, self.labels = problem.V, labels
+    """For scalar problems, with sources of a given total degree."""
+
+    def __init__(self, problem, labels, degree=0):
+        self.V = problem.V
+        self.labels = labels
         self.count = labels.max() + 1
         self.A = self.assemble(problem.a)
         self.free = np.ones(len(self.A), dtype=bool)
@@ -20,60 +39,95 @@ class DenseSLOD:
             self.free[bc.dof_indices()[0]] = False
         self.holds = np.zeros((self.count, len(self.A)), dtype=bool)
         self.holds[labels[:, None], self.V.dofmap.list] = True
+        self.neighbours = self.find_neighbours()
         self.indicator = fem.Function(fem.functionspace(problem.mesh, ("DG", 0)))
-        load = fem.form(ufl.inner(self.indicator, problem.arguments[1]) * ufl.dx)
-        self.B = np.zeros((len(self.A), self.count))
-        for cell in range(self.count):
-            self.indicator.x.array[:] = labels == cell
-            self.B[:, cell] = fem.assemble_vector(load).array.real
-        self.volumes = self.B.sum(axis=0)
+        loads = self.source_loads(degree)
+        self.width = loads[0].shape[1]
+        self.B = np.hstack(loads)
+        self.volumes = self.B[:, :: self.width].sum(axis=0)
 
     @staticmethod
     def assemble(form):
         return fem.assemble_matrix(fem.form(form)).to_dense().real
+
+    def find_neighbours(self):
+        """Cells that share a node, or that are at two close nodes where three cells meet."""
+        neighbours = self.holds @ self.holds.T
+        x = self.V.tabulate_dof_coordinates()
+        for held in self.holds:
+            junctions = np.flatnonzero(held & (self.holds.sum(axis=0) > 2))
+            for i, j in product(junctions, repeat=2):
+                if np.all(np.abs(x[i] - x[j]) <= 0.27 * np.ptp(x[held], axis=0)):
+                    neighbours[np.ix_(self.holds[:, i], self.holds[:, j])] = True
+        return neighbours
+
+    def source_loads(self, degree):
+        """For each cell, the loads of its monomials after Gram-Schmidt, with mean square 1."""
+        mesh = self.V.mesh
+        d = mesh.geometry.dim
+        centre = fem.Constant(mesh, np.zeros(d, dtype=default_scalar_type))
+        x = ufl.SpatialCoordinate(mesh) - centre
+        powers = [p for k in range(degree + 1) for p in combinations_with_replacement(range(d), k)]
+        monomials = [prod((x[i] for i in p), start=self.indicator) for p in powers]
+        dx = ufl.dx(degree=2 * degree + self.V.ufl_element().degree)
+        v = ufl.TestFunction(self.V)
+        tested = fem.form([ufl.inner(p, v) * dx for p in monomials])
+        products = ufl.outer(ufl.as_vector(monomials), ufl.as_vector(monomials))
+        W = fem.functionspace(mesh, ("DG", 0, products.ufl_shape))
+        paired = fem.form(ufl.inner(products, ufl.TestFunction(W)) * dx)
+        loads = []
+        for cell in range(self.count):
+            self.indicator.x.array[:] = self.labels == cell
+            centre.value = self.V.tabulate_dof_coordinates()[self.holds[cell], :d].mean(axis=0)
+            raw = np.column_stack([fem.assemble_vector(form).array.real for form in tested])
+            gram = fem.assemble_vector(paired).array.real.reshape(-1, *products.ufl_shape).sum(0)
+            loads.append(raw @ np.linalg.inv(cholesky(gram / gram[0, 0])))
+        return loads
 
     def patch(self, centre, layers):
         """The cells, their layers, the interior dofs and the dofs on Γ₁."""
         distance = np.full(self.count, np.inf)
         distance[centre] = 0
         for layer in range(1, layers + 1):
-            dofs = self.holds[distance < layer].any(axis=0)
-            distance[self.holds[:, dofs].any(axis=1) & np.isinf(distance)] = layer
+            distance[self.neighbours[distance < layer].any(axis=0) & np.isinf(distance)] = layer
         cells = np.flatnonzero(distance <= layers)
         return (cells, distance[cells], *self.dofs(cells))
+
+    def loads(self, cells):
+        return self.B.reshape(len(self.A), self.count, -1)[:, cells].reshape(len(self.A), -1)
 
     def dofs(self, cells):
         inside = self.holds[cells].any(axis=0) & self.free
         outside = np.delete(self.holds, cells, axis=0).any(axis=0)
         return np.flatnonzero(inside & ~outside), np.flatnonzero(inside & outside)
 
-    def function(self, centre, layers, method):
+    def functions(self, centre, layers, method):
         cells, distance, interior, rim = self.patch(centre, layers)
-        A, B = self.A, self.B[:, cells]
+        A = self.A
+        B = self.loads(cells)
         responses = np.linalg.solve(A[np.ix_(interior, interior)], B[interior])
         conormal = B[rim] - A[np.ix_(rim, interior)] @ responses
-        to_source = np.linalg.inv(B[interior].T @ responses) * self.volumes[cells]
-        averages, others = (distance == 0).astype(float), distance > 0
+
+        # The sources of the LOD functions, made orthonormal in energy within each cell.
+        energies = np.linalg.inv(B[interior].T @ responses)
+        blocks = np.arange(len(energies)).reshape(len(cells), -1)
+        roots = [np.linalg.inv(sqrtm(energies[np.ix_(block, block)])) for block in blocks]
+        to_source = energies @ block_diag(*roots)
+
+        distance = distance.repeat(self.width)
+        others = distance > 0
+        moments = np.eye(len(distance))[:, ~others]
         if method == "slod" and len(rim):
             defects = conormal @ to_source / np.sqrt(A.diagonal()[rim, None])
-            norms = np.sqrt(to_source.diagonal() * self.volumes[cells])
-            weights = (1.5 ** (distance - 1) * norms / norms[~others])[others]
-
-            def fit(log_penalty):
-                matrix = np.vstack([defects[:, others], np.exp(log_penalty) * np.diag(weights)])
-                target = np.concatenate([-defects @ averages, 0 * weights])
-                return np.linalg.lstsq(matrix, target)[0]
-
-            def excess(log_penalty):
-                return np.sum((weights * fit(log_penalty)) ** 2) - 0.8
-
-            averages[others] = fit(-50 if excess(-50) < 0 else brentq(excess, -50, 50))
-        phi = np.zeros(len(A))
-        phi[interior] = responses @ to_source @ averages
-        return phi / np.sqrt(phi @ A @ phi)
+            weights = 1.5 ** (distance[others] - 1)
+            for column in moments.T:
+                column[others] = bounded_fit(defects[:, others], -defects @ column, weights)
+        phi = np.zeros((len(A), self.width))
+        phi[interior] = responses @ to_source @ moments
+        return phi / np.sqrt(np.diag(phi.T @ A @ phi))
 
     def basis(self, layers, method="slod"):
-        return np.column_stack([self.function(T, layers, method) for T in range(self.count)])
+        return np.hstack([self.functions(T, layers, method) for T in range(self.count)])
 
     def projection_of_harmonics(self, cells):
         """Section 4's Π_H on Y, between bases that are orthonormal in H¹ and in L²."""
@@ -87,6 +141,6 @@ class DenseSLOD:
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         h1 = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)
         root = cholesky(Y.T @ self.assemble(self.indicator * h1 * ufl.dx) @ Y, lower=True)
-        return solve_triangular(root, Y.T @ self.B[:, cells], lower=True).T / np.sqrt(
-            self.volumes[cells, None]
+        return solve_triangular(root, Y.T @ self.loads(cells), lower=True).T / np.sqrt(
+            self.volumes[cells, None].repeat(self.width, axis=0)
         )

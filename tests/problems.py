@@ -18,6 +18,7 @@ import dolfinx_slod as slod
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 PREFIX = {} if dolfinx.__version__.startswith("0.9.") else {"petsc_options_prefix": "fine_"}
+SOURCES = ("constant", "linear", "quadratic", "cubic")
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
@@ -117,7 +118,7 @@ class Problem:
         return slod.SLODSpace(self.a, bcs=self.bcs, coarse=coarse, layers=layers, **options)
 
     def slod_error(self, coarse, layers=None, **options):
-        return self.error(self.space(coarse, layers, **options).solve(self.L))
+        return self.error(self.space(coarse, layers, **options).solve(self.L, check=False))
 
     def cellwise_load(self, space, values):
         """The load of a source with the given value on each coarse cell."""

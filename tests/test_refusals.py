@@ -9,16 +9,14 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from problems import Problem, boundary_dofs, box, clamp, constant, diffusion, paper
 
 import dolfinx_slod as slod
 from dolfinx_slod import resources
 from dolfinx_slod.fem import compat
-from dolfinx_slod.patches.loop import Patches
-
-COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+from dolfinx_slod.patches.loop import PatchLoop
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +26,7 @@ def problem():
 
 @pytest.fixture
 def no_patch_work(monkeypatch):
-    monkeypatch.setattr(Patches, "run", lambda *_: pytest.fail("the long work has started"))
+    monkeypatch.setattr(PatchLoop, "run", lambda *_: pytest.fail("the long work has started"))
 
 
 @contextmanager
@@ -46,15 +44,14 @@ def laplace(V):
 class TestBeforeTheWork:
     def test_forms(self, problem):
         a, (u, v) = problem.a, problem.arguments
-        skew = ufl.as_matrix([[1, 0.5], [0, 1]])
+        saddle = ufl.as_matrix([[1, 0], [0, -0.5]])
         for form, cause in (
             (problem.L, "not bilinear"),
             (a - problem.L, "not bilinear"),
             (ufl.inner(u * u, v) * ufl.dx, "not bilinear"),
-            (a + ufl.inner(u.dx(0), v) * ufl.dx, "not symmetric"),
-            (ufl.inner(skew * ufl.grad(u), ufl.grad(v)) * ufl.dx, "not symmetric"),
             (a + ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS, "interior-facet"),
-            (-a, "negative"),
+            (ufl.inner(saddle * ufl.grad(u), ufl.grad(v)) * ufl.dx, "negative"),
+            (constant(problem.mesh, 0) * a, "zero everywhere"),
         ):
             with refused(cause):
                 slod.SLODSpace(form, bcs=problem.bcs)
@@ -74,14 +71,6 @@ class TestBeforeTheWork:
         values = np.ones((16, 16))
         values[2, 13] = value
         with refused(rf"{cause}.*\(0.84375, 0.15625\)"):
-            diffusion(box(16), values).space((4, 4))
-
-    @pytest.mark.parametrize("shape", ["block", "ring"])
-    def test_zero_region(self, shape):
-        values = np.ones((16, 16))
-        values[4:10, 4:10] = 0
-        values[5:9, 5:9] = shape == "ring"
-        with refused("zero on a region"):
             diffusion(box(16), values).space((4, 4))
 
     def test_other_spaces(self, problem):
@@ -151,22 +140,6 @@ class TestBeforeTheWork:
         with pytest.raises(slod.SLODError, match=r"needs about .* MB.*fewer `layers`"):
             paper().space((16, 16), 8)
 
-    @pytest.mark.complex_build
-    def test_complex_form(self, problem):
-        with refused("form is complex"):
-            slod.SLODSpace((1 + 1j) * problem.a, bcs=problem.bcs)
-
-
-@pytest.mark.parametrize("shift", [-25, -3000])
-def test_indefinite_form(shift):
-    base = diffusion(box(32))
-    a = (
-        base.a
-        + ufl.inner(constant(base.mesh, shift) * base.arguments[0], base.arguments[1]) * ufl.dx
-    )
-    with refused("indefinite"):
-        slod.SLODSpace(a, bcs=base.bcs, coarse=(8, 8), layers=2)
-
 
 def test_singular_matrix_coefficient(problem):
     u, v = problem.arguments
@@ -197,9 +170,6 @@ def test_solving(problem):
         space.basis_function(16)
     with refused("one value for each owned"):
         space.solve_averages(np.ones(17))
-    if COMPLEX:
-        with refused("load is complex"):
-            space.solve(1j * problem.L)
     g.value = np.inf
     with refused("Dirichlet data is NaN or infinite"):
         space.solve(problem.L)

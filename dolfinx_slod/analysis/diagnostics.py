@@ -5,62 +5,78 @@ from petsc4py import PETSc
 from scipy import sparse
 from slepc4py import SLEPc
 
-from dolfinx_slod.arrays import Floats
-from dolfinx_slod.errors import SLODError, collective
+from dolfinx_slod.arrays import Floats, joined, spans
+from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.errors import SLODError, collective, warn
 from dolfinx_slod.linalg.direct import use_factorization
+from dolfinx_slod.linalg.petsc import COMPLEX
 from dolfinx_slod.methods.harmonics import orthonormalize
-from dolfinx_slod.patches.condenser import Condenser
-from dolfinx_slod.patches.loop import Patches
+from dolfinx_slod.patches.loop import PatchLoop
 from dolfinx_slod.solve.basis import Basis
+from dolfinx_slod.solve.coarse_system import DEPENDENCE_CURE
 
 #: The Gram matrix has a unit diagonal, so this target lies just below all its eigenvalues.
 _BELOW_SPECTRUM = -1e-14
+#: Sources whose Riesz bounds are further apart than this are dependent to working precision.
+_RIESZ_RATIO = 1e-13
 
 
-def source_norms(basis: Basis) -> Floats:
-    """The L² norm of each owned function's source. Collective."""
-    volumes = basis.cells.layout.volumes[basis.cells.layout.owned]
-    return np.sqrt(
-        basis.sum_over_cells(
-            [v * (b.sources**2).sum(axis=0) for v, b in zip(volumes, basis.blocks, strict=True)]
-        )
-    )
-
-
-def localization_errors(basis: Basis) -> Floats:
+def localization_errors(built: Built) -> Floats:
     """For each owned function, sup (g, v) / ‖g‖ ‖v‖_H¹ over the harmonic v on its support."""
-    cells, c = basis.cells, basis.cells.components
-    transposed = basis.sources.matrix.transpose(PETSc.Mat())
+    basis = built.basis
+    layout = basis.layout
+    transposed = basis.strengths.matrix.transpose(PETSc.Mat())
     starts, columns, values = transposed.getValuesCSR()
     transposed.destroy()
-    labels = np.argsort(cells.layout.rows)[columns[::c] // c]
-    ones = np.ones(len(labels), dtype=np.int32)
-    reach = sparse.csr_array((ones, labels, starts // c), (len(basis.keys), cells.layout.count))
-    sources = np.split(values.real, starts[1:-1])
+    values = values if basis.dtype.kind == "c" else values.real
+
+    # A function's patch is where it has sources. Order both by label, as a patch does.
+    own_labels = layout.coarse.owned[built.setting.sources.places]
+    labels = joined(layout.comm.allgather(own_labels))[columns]
+    strengths = [values[row][np.argsort(labels[row], kind="stable")] for row in spans(starts)]
+    shape = len(basis.keys), layout.coarse.count
+    reach = sparse.csr_array((np.ones(len(labels), dtype=np.int32), labels, starts), shape)
+    reach.sum_duplicates()
 
     errors = np.zeros(len(basis.keys))
-    patches = Patches(cells, reach, Condenser(cells, norms=True))
-    with collective(cells.comm):
-        for k, (_, patch) in enumerate(patches):
+    patches = PatchLoop(built.setting.condenser(norms=True), reach)
+    with collective(layout.comm):
+        for k, patch in enumerate(patches):
             if len(patch.rim):
                 harmonics = orthonormalize(patch, np.eye(len(patch.rim)))
-                errors[k] = np.linalg.norm(patch.respond().fluxes @ sources[k] @ harmonics)
-    return errors / source_norms(basis)
+                errors[k] = np.linalg.norm(patch.respond().fluxes @ strengths[k] @ harmonics)
+    return errors / _source_norms(basis)
 
 
-def riesz_bounds(basis: Basis) -> tuple[float, float]:
+def riesz_bounds(built: Built) -> tuple[float, float]:
     """The extreme eigenvalues of the Gram matrix of the normalized sources. Collective."""
-    sources = basis.sources
-    sources.left.array_w[:] = np.sqrt(basis.cells.source_volumes)
-    sources.right.array_w[:] = 1 / source_norms(basis)
-    scaled = sources.matrix.copy()
-    scaled.diagonalScale(sources.left, sources.right)
-    gram = scaled.transposeMatMult(scaled)
+    basis = built.basis
+    sources = built.setting.sources
+    scaled = basis.strengths.matrix.copy()
+    right, left = scaled.createVecs()
+    left.array_w[:] = np.sqrt(sources.volumes)
+    right.array_w[:] = 1 / _source_norms(basis)
+    scaled.diagonalScale(left, right)
+    adjoint = scaled.hermitianTranspose(PETSc.Mat())
+    gram = adjoint.matMult(scaled)
     try:
-        return max(_eigenvalue(gram, lowest=True), 0.0), _eigenvalue(gram, lowest=False)
+        lower = max(_eigenvalue(gram, lowest=True), 0.0)
+        upper = _eigenvalue(gram, lowest=False)
     finally:
-        scaled.destroy()
-        gram.destroy()
+        for item in (scaled, adjoint, gram, left, right):
+            item.destroy()
+    enriched = basis.dim > basis.layout.comm.allreduce(len(sources))
+    if lower < _RIESZ_RATIO * upper and not enriched and not built.setting.floating.count:
+        warn(f"The sources are nearly dependent. {DEPENDENCE_CURE}")
+    return lower, upper
+
+
+def _source_norms(basis: Basis) -> Floats:
+    """The L² norm of each owned function's source. Collective."""
+    coarse = basis.layout.coarse
+    pairs = zip(coarse.volumes[coarse.owned], basis.blocks, strict=True)
+    squares = [volume * (np.abs(block.strengths) ** 2).sum(axis=0) for volume, block in pairs]
+    return np.sqrt(basis.sum_over_cells(squares))
 
 
 def _eigenvalue(matrix: PETSc.Mat, *, lowest: bool) -> float:
@@ -72,7 +88,7 @@ def _eigenvalue(matrix: PETSc.Mat, *, lowest: bool) -> float:
         solver.setTolerances(1e-8, 2000)
         if lowest:
             solver.getST().setType(SLEPc.ST.Type.SINVERT)
-            use_factorization(solver.getST().getKSP().getPC())
+            use_factorization(solver.getST().getKSP().getPC(), definite=not COMPLEX)
             solver.setTarget(_BELOW_SPECTRUM)
             solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         solver.solve()

@@ -11,16 +11,17 @@ from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
 
 from dolfinx_slod.arrays import GENERIC_DIRECTION, Bools, Floats, Ints, unroll
+from dolfinx_slod.construct.feasibility import require_steklov_modes
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, require_integer
-from dolfinx_slod.fem.checks import check_elements
-from dolfinx_slod.fem.discretization import FineProblem
-from dolfinx_slod.fem.facets import cells_beside, facet_mass
+from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.elements import assemble_operator
 from dolfinx_slod.linalg.direct import negative_eigenvalues
 from dolfinx_slod.linalg.eigensolver import steklov_modes
 from dolfinx_slod.linalg.elimination import NotDefiniteError
 from dolfinx_slod.linalg.petsc import fill
-from dolfinx_slod.partition.broken import singular_region
 from dolfinx_slod.partition.exchange import Scatter, ownership
+from dolfinx_slod.partition.facets import cells_beside
 from dolfinx_slod.resources import blas_threads
 
 #: A dof with less than this share of its cell's largest boundary mass is off the boundary.
@@ -60,7 +61,7 @@ def steklov_eigenpairs(
         SLODError: For a form that is not symmetric and semidefinite on the patch, for a `count`
             beyond the number of modes, and if a mode does not converge.
     """
-    fine = FineProblem(a, bcs)
+    fine = Discretization(a, bcs)
     with collective(fine.comm):
         count = require_integer("count", count)
         chosen = _chosen(fine, cells)
@@ -70,8 +71,9 @@ def steklov_eigenpairs(
         raise SLODValueError("`cells` is empty on every rank. List some, or pass None for all.")
 
     unknowns = _Unknowns(fine, chosen)
-    energies, semidefinite = _energies(fine, chosen, unknowns)
-    masses = _boundary_masses(fine, chosen)
+    assembler = Assembler(fine)
+    energies, semidefinite = _energies(fine, assembler, chosen, unknowns)
+    masses = _boundary_masses(fine, assembler, chosen)
     weights = unknowns.diagonal(masses)
     _require_modes(count, fine.comm.allreduce(np.count_nonzero(weights)))
 
@@ -94,7 +96,7 @@ def steklov_eigenpairs(
 class _Eigenfunctions(Sequence[fem.Function]):
     """Columns of values at some owned dofs, which become Functions on access."""
 
-    def __init__(self, fine: FineProblem, dofs: Ints, modes: Floats) -> None:
+    def __init__(self, fine: Discretization, dofs: Ints, modes: Floats) -> None:
         self._fine, self._dofs, self._modes = fine, dofs, modes
 
     def __len__(self) -> int:
@@ -127,7 +129,7 @@ class _Unknowns:
         dofs: Those that this rank owns, as its local dofs.
     """
 
-    def __init__(self, fine: FineProblem, chosen: Bools) -> None:
+    def __init__(self, fine: Discretization, chosen: Bools) -> None:
         self._comm = comm = fine.comm
         elements = unroll(fine.element_nodes()[chosen], fine.components)
         self._scatter = Scatter(comm, fine.dof_count, elements.ravel())
@@ -154,7 +156,7 @@ class _Unknowns:
         return fill(matrix, rows, columns, matrices[used].ravel())
 
 
-def _chosen(fine: FineProblem, cells: npt.ArrayLike | None) -> Bools:
+def _chosen(fine: Discretization, cells: npt.ArrayLike | None) -> Bools:
     """The patch, as a mask over the owned cells."""
     owned, topology = fine.geometry.count, fine.space.mesh.topology
     if cells is None:
@@ -174,24 +176,29 @@ def _chosen(fine: FineProblem, cells: npt.ArrayLike | None) -> Bools:
     return np.isin(np.arange(owned), indices)
 
 
-def _energies(fine: FineProblem, chosen: Bools, unknowns: _Unknowns) -> tuple[Floats, bool]:
+def _energies(
+    fine: Discretization, assembler: Assembler, chosen: Bools, unknowns: _Unknowns
+) -> tuple[Floats, bool]:
     """The checked element matrices of the patch, and whether all are semidefinite."""
-    matrices = fine.element_matrices(fine.a)[chosen]
-    points = fine.space.tabulate_dof_coordinates()[:, : len(fine.geometry.low)]
-    with collective(fine.comm):
-        nodes = fine.space.dofmap.list[: len(chosen)][chosen]
-        semidefinite = check_elements(matrices, points, nodes)
-    empty = unknowns.dofs[unknowns.diagonal(matrices) <= 0]
+    elements = assemble_operator(fine, assembler, chosen)
+    require_steklov_modes(elements.traits, "the Steklov problem", "Leave out those terms.")
+    if elements.traits.sign < 0:
+        raise SLODValueError("The coefficient is negative. Change the sign of the form.")
+    matrices = elements.matrices[chosen]
+    empty = unknowns.dofs[unknowns.diagonal(matrices) == 0]
     with collective(fine.comm):
         if len(empty):
-            raise singular_region(points[empty[0] // fine.components])
-    return matrices, all(fine.comm.allgather(semidefinite))
+            raise SLODValueError(
+                f"The coefficient is zero on a region around {fine.describe_dof(empty[0])}, so "
+                "the problem is singular. Leave the region out of `cells`."
+            )
+    return matrices, elements.traits.definite
 
 
-def _boundary_masses(fine: FineProblem, chosen: Bools) -> Floats:
+def _boundary_masses(fine: Discretization, assembler: Assembler, chosen: Bools) -> Floats:
     """Each patch cell's matrix of the L² product on the patch's boundary, exactly zero off it."""
     boundary = chosen[:, None] & (cells_beside(fine.geometry, chosen) == 1)
-    masses = fine.element_matrices(facet_mass(fine.space, boundary))[chosen]
+    masses = assembler.facet_masses(boundary)[chosen]
     diagonals = masses.diagonal(axis1=1, axis2=2)
     on = diagonals > _OFF_BOUNDARY * diagonals.max(axis=1, keepdims=True)
     return masses * (on[:, :, None] & on[:, None, :])
@@ -221,7 +228,7 @@ def _require_modes(count: int, available: int) -> None:
         )
 
 
-def _normalized(fine: FineProblem, dofs: Ints, mass: PETSc.Mat, modes: Floats) -> Floats:
+def _normalized(fine: Discretization, dofs: Ints, mass: PETSc.Mat, modes: Floats) -> Floats:
     """The modes, orthonormal in `mass`, with signs that depend on the geometry alone."""
     x, y = mass.createVecs()
     weighted = np.empty(modes.shape)

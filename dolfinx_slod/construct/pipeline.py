@@ -1,63 +1,132 @@
-"""The build: form, coarse cells, patches, basis."""
+"""The build: form, coarse cells, sources, patches, basis, coarse system."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_slod.arrays import Ints
-from dolfinx_slod.construct import feasibility
-from dolfinx_slod.construct.rebuild import build_blocks
+from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.construct import choice, feasibility
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.construct.rebuild import no_functions, rebuild
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.construct.tolerance import build_to_tolerance
-from dolfinx_slod.fem.discretization import FineProblem
-from dolfinx_slod.methods.job import SourceJob, group_leaders, uniform_layers
-from dolfinx_slod.methods.stabilized import StabilizedJob
-from dolfinx_slod.options import Options, SolverOptions
-from dolfinx_slod.partition.broken import OwnedCells
-from dolfinx_slod.partition.labels import Coarse, label_cells
-from dolfinx_slod.partition.layout import Layout
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.elements import assemble_operator, axis_stiffness
+from dolfinx_slod.fem.quadrature import element_masses
+from dolfinx_slod.methods.job import Ground, Plan
+from dolfinx_slod.methods.table import METHODS
+from dolfinx_slod.partition.labels import Coarse, Labelling, is_count, label_cells
 from dolfinx_slod.patches.loop import Job
-from dolfinx_slod.periodic.translation import TranslatingJob, require_periodic
+from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.resources import release_freed_memory
 from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.floating import Floating
+from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.solver import Solver
+
+#: Changes how a job is carried out, as translation does for periodic operators.
+type Wrapper = Callable[[Job, Setting], Job]
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    """A finished space. It never changes: following a coefficient makes a new one.
+
+    Attributes:
+        setting: The problem that it solves.
+        options: Its options, with the degree of the sources filled in.
+        solver: Its basis, and all that is done with it.
+        made_for: The anchored operator that the basis was built from. This is the setting's,
+            unless an old basis is kept to precondition a new operator.
+    """
+
+    setting: Setting
+    options: Options
+    solver: Solver
+    made_for: BrokenOperator
+
+    @classmethod
+    def of(
+        cls,
+        setting: Setting,
+        options: Options,
+        system: CoarseSystem,
+        layers: Ints,
+        gains: Floats | None = None,
+        met: bool = True,
+    ) -> "Built":
+        """Join a setting with the coarse system of its own basis."""
+        solver = Solver(
+            system, setting.floating, setting.fit, layers, options.solver, options.tol, gains, met
+        )
+        return cls(setting, options, solver, setting.floating.anchored)
+
+    @property
+    def basis(self) -> Basis:
+        """The basis."""
+        return self.solver.system.basis
 
 
 def build(
-    fine: FineProblem, coarse: Coarse, options: Options, solver_options: SolverOptions
-) -> Solver:
+    fine: Discretization, coarse: Coarse | Labelling, options: Options, wrap: Wrapper | None = None
+) -> Built:
     """Build a space. Collective."""
-    cells = gather_cells(fine, coarse)
-    floating = Floating(cells)
-    if options.tol is None:
-        layers = uniform_layers(cells, options, options.layers or 2)
-        basis = build_basis(cells, options, layers)
-    else:
-        basis, layers = build_to_tolerance(cells, floating, options, options.tol)
+    setting, layers = prepare(fine, coarse, options)
+    return build_on(setting, replace(options, degree=setting.sources.degree), layers, wrap)
+
+
+def prepare(
+    fine: Discretization, coarse: Coarse | Labelling, options: Options
+) -> tuple[Setting, int]:
+    """Assemble, choose what is open, and gather. Returns the layers to start with. Collective."""
+    assembler = Assembler(fine)
+    elements = assemble_operator(fine, assembler)
+    masses = element_masses(fine)
+    volumes = masses.sum(axis=1)
+    size = choice.Size.of(fine, elements, volumes)
+    if not size.nodes:
+        raise SLODValueError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+
+    design = None
+    if coarse is None:
+        design = choice.choose(size, options, None)
+        coarse = design.cells
+    if not isinstance(coarse, Labelling):
+        stiffness = axis_stiffness(fine, elements) if is_count(coarse) else None
+        coarse = label_cells(fine.geometry, coarse, volumes, stiffness)
+    feasibility.require_room_for(len(coarse.originals), size.nodes)
+    if design is None:
+        design = choice.choose(size, options, len(coarse.originals))
+        choice.warn_if_waves_are_unresolved(size, design)
+    return Setting.gather(fine, assembler, elements, masses, coarse, design.degree), design.layers
+
+
+def build_on(setting: Setting, options: Options, layers: int, wrap: Wrapper | None = None) -> Built:
+    """Solve all patches, with so many layers to start with. Collective."""
+    layout = setting.layout
+    plan = plan_for(setting, options, layers)
+    all_layers = np.full(len(layout), plan.layers)
+    if options.tol is not None:
+        adapted = build_to_tolerance(setting, options, all_layers)
+        release_freed_memory()
+        met = adapted.error <= options.tol
+        return Built.of(setting, options, adapted.system, adapted.layers, adapted.gains, met)
+
+    job = plan.job if wrap is None else wrap(plan.job, setting)
+    active = np.ones(len(layout), dtype=bool) if plan.active is None else plan.active
+    blocks = rebuild(setting, options, job, all_layers, active, no_functions(setting))
     release_freed_memory()
-    solver = Solver(basis, floating, layers, solver_options, options.tol)
-    if options.tol is None:  # With `tol`, the accuracy has been measured.
-        solver.system.check_health()
-    return solver
+    basis = Basis(layout, blocks, setting.operator.dtype)
+    system = CoarseSystem(basis, setting.floating.anchored, options.solver)
+    if not options.iterated:  # An iteration measures what a poor basis costs, as `tol` does.
+        system.check_health()
+    return Built.of(setting, options, system, all_layers)
 
 
-def gather_cells(fine: FineProblem, coarse: Coarse) -> OwnedCells:
-    """Give each coarse cell to a rank, with its fine elements. Collective."""
-    masses, free = fine.element_masses(), fine.comm.allreduce(fine.dof_count - len(fine.fixed))
-    labelling = label_cells(fine.geometry, coarse, masses.sum(axis=1), free // fine.components)
-    feasibility.require_room_for(len(labelling.originals), fine.components, free)
-    return OwnedCells(fine, Layout(fine.geometry, labelling, masses.sum(axis=1)), masses)
-
-
-def build_basis(cells: OwnedCells, options: Options, layers: Ints) -> Basis:
-    """The basis of `options.method`, with these `layers` for the owned cells. Collective."""
-    owned, leaders = cells.layout.owned, None
-    active = np.ones(len(owned), dtype=bool)
-    if options.method == "slod-grouped":
-        positions = cells.layout.grid_positions("method='slod-grouped'")
-        leaders = group_leaders(positions, max(cells.comm.allgather(layers.max(initial=0))))
-        active = leaders[owned] == owned
-    stabilized = options.method == "lod-stabilized"
-    job: Job = StabilizedJob(cells) if stabilized else SourceJob(cells, options, leaders)
-    if options.periodic:
-        require_periodic(cells)
-        job = TranslatingJob(job)
-    return Basis(cells, build_blocks(cells, options, job, owned[active], layers[active]))
+def plan_for(setting: Setting, options: Options, layers: int) -> Plan:
+    """How the method builds on these cells. Collective."""
+    layers = min(layers, setting.layout.coarse.count)
+    ground = Ground(setting.layout, setting.sources.degree, options.harmonics, layers)
+    return METHODS[options.method].plan(ground)

@@ -8,13 +8,14 @@ has no energy. That exchange leaves a better conditioned basis of the same span.
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.linalg import solve_triangular
 
-from dolfinx_slod.arrays import Bools, Floats
+from dolfinx_slod.arrays import Bools, Scalars
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
+from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.basis import Basis
+from dolfinx_slod.solve.matrices import galerkin_matrix
 
 #: Among functions of energy 1, a unit combination with less energy than this is dependent.
 _DEPENDENT = 1e-10
@@ -24,12 +25,12 @@ _SHIFT = 1e-13
 _BATCH = 64
 
 
-def pruned(basis: Basis, most: int) -> Basis:
+def pruned(basis: Basis, operator: BrokenOperator, most: int) -> Basis:
     """The basis without up to `most` dependent functions. Collective."""
     if not most:
         return basis
-    comm = basis.cells.comm
-    energies = petsc.Operator(basis.galerkin_matrix())
+    comm = basis.layout.comm
+    energies = petsc.Operator(galerkin_matrix(basis, operator.norm, conjugate=True), basis.dtype)
     energies.matrix.shift(_SHIFT)
     dropped = np.zeros(len(basis.keys), dtype=bool)
     while most:
@@ -39,15 +40,16 @@ def pruned(basis: Basis, most: int) -> Basis:
         if combinations.shape[1] < batch:
             break
         most -= batch
-        rows = energies.matrix.getOwnershipRange()[0] + np.flatnonzero(dropped)
-        energies.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        energies.matrix.zeroRowsColumns(petsc.indices(basis.first + np.flatnonzero(dropped)))
     gone = np.concatenate(comm.allgather(basis.keys[dropped]))
-    return Basis(basis.cells, [block.only(~np.isin(block.keys, gone)) for block in basis.blocks])
+    blocks = [block.only(~np.isin(block.keys, gone)) for block in basis.blocks]
+    return Basis(basis.layout, blocks, basis.dtype)
 
 
-def _dependent(basis: Basis, energies: petsc.Operator, count: int) -> Floats:
+def _dependent(basis: Basis, energies: petsc.Operator, count: int) -> Scalars:
     """Eigenvectors without energy, lowest first, by inverse iteration on `count` vectors."""
-    comm, solve = basis.cells.comm, CoarseSolver(energies.matrix)
+    comm = basis.layout.comm
+    solve = CoarseSolver(energies, definite=basis.dtype.kind != "c")
     x = basis.noise(count)
     for _ in range(3):
         x = np.column_stack([solve(column) for column in x.T])
@@ -55,11 +57,11 @@ def _dependent(basis: Basis, energies: petsc.Operator, count: int) -> Floats:
             parts = comm.allgather(np.linalg.qr(x, mode="r") if len(x) else x)
             x = solve_triangular(np.linalg.qr(np.concatenate(parts), mode="r"), x.T, trans="T").T
     products = np.column_stack([energies(column) for column in x.T])
-    values, vectors = np.linalg.eigh(comm.allreduce(x.T @ products))
+    values, vectors = np.linalg.eigh(comm.allreduce(x.conj().T @ products))
     return x @ vectors[:, values < _DEPENDENT]
 
 
-def _pivots(comm: MPI.Comm, x: Floats) -> Bools:
+def _pivots(comm: MPI.Comm, x: Scalars) -> Bools:
     """One row for each column, as a pivoted QR of the transpose would pick them."""
     chosen = np.zeros(len(x), dtype=bool)
     for _ in range(x.shape[1]):
@@ -68,7 +70,8 @@ def _pivots(comm: MPI.Comm, x: Floats) -> Bools:
         row = None
         if rank == comm.rank:
             best = np.argmax(lengths)
-            chosen[best], row = True, x[best] / lengths[best]
+            chosen[best] = True
+            row = x[best] / lengths[best]
         row = comm.bcast(row, root=rank)
-        x = x - np.outer(x @ row, row)
+        x = x - np.outer(x @ row.conj(), row)
     return chosen

@@ -1,30 +1,53 @@
-"""Run a job on patches, and extend its functions to the fine dofs of each owned cell."""
+"""Building the functions of some cells, and putting them in place of the old ones."""
 
 import numpy as np
 
-from dolfinx_slod.arrays import Ints
+from dolfinx_slod.arrays import Bools, Ints
 from dolfinx_slod.construct import feasibility
-from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
-from dolfinx_slod.options import Options
-from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.methods.harmonics import SteklovHarmonics
 from dolfinx_slod.partition.graphs import neighbourhoods
-from dolfinx_slod.patches.condensation import Block
-from dolfinx_slod.patches.condenser import Condenser
-from dolfinx_slod.patches.loop import Job, Patches
+from dolfinx_slod.patches.block import Block, split_keys
+from dolfinx_slod.patches.loop import Job, PatchLoop
+from dolfinx_slod.threads import threads_allowed
 
 
-def build_blocks(
-    cells: OwnedCells, options: Options, job: Job, centres: Ints, layers: Ints
+def no_functions(setting: Setting) -> list[Block]:
+    """An empty block for each owned cell."""
+    dtype = setting.operator.dtype
+    return [Block.empty(len(loads), loads.shape[1], dtype) for loads in setting.sources.loads]
+
+
+def rebuild(
+    setting: Setting, options: Options, job: Job, layers: Ints, chosen: Bools, old: list[Block]
 ) -> list[Block]:
-    """The functions that a job makes of some patches, on each owned cell. Collective."""
-    harmonics = options.harmonics
-    feasibility.require_fit(cells, centres, layers)
-    reach = neighbourhoods(cells.graph, centres, layers)
-    feasibility.require_modes(cells, np.diff(reach.indptr), harmonics)
-    condenser = Condenser(
-        cells,
-        norms=isinstance(harmonics, RandomHarmonics) and harmonics.orthonormalize,
-        facets=isinstance(harmonics, SteklovHarmonics),
-    )
-    blocks = Patches(cells, reach, condenser).run(job, options.progress)
-    return [blocks.get(place) or Block.empty(cell) for place, cell in enumerate(cells)]
+    """New blocks, in which the functions of the `chosen` owned cells are made anew. Collective.
+
+    Args:
+        setting: The problem.
+        options: The harmonics, and whether to show progress.
+        job: What to make of each chosen cell's patch.
+        layers: The layers of each owned cell's patch.
+        chosen: A mask over the owned cells.
+        old: The blocks so far. They are not changed.
+    """
+    layout = setting.layout
+    centres = layout.coarse.owned[chosen]
+    feasibility.require_fit(setting.operator, setting.sources, centres, layers[chosen])
+    reach = neighbourhoods(layout.graph, centres, layers[chosen])
+    largest = max(layout.comm.allgather(np.diff(reach.indptr).max(initial=0)))
+    sources = largest * setting.sources.capacity
+    feasibility.require_modes(options.harmonics, setting.operator.traits, sources)
+
+    with threads_allowed(not isinstance(options.harmonics, SteklovHarmonics)):
+        loop = PatchLoop(setting.condenser_for(options.harmonics), reach)
+        fresh = loop.run(job, options.progress)
+
+    renewed = np.zeros(layout.coarse.count, dtype=bool)
+    renewed[np.concatenate(layout.comm.allgather(centres))] = True
+    blocks = list(old)
+    for place, block in fresh.items():
+        kept = ~renewed[split_keys(old[place].keys)[0]]
+        blocks[place] = old[place].only(kept).joined(block)
+    return blocks

@@ -1,56 +1,96 @@
-"""Fine solutions for piecewise constant sources, which `tol` measures the space against.
+"""Fine solutions for combinations of the sources, which the probes of `tol` need.
 
-They cost one more patch: the whole domain. Each rank eliminates its own condensed cells, and
-PETSc solves for the dofs that ranks share. Unlike an iteration, this is as quick and as sure at
-a contrast of 1e7 as at 1.
+A direct solve costs one more patch: the whole domain. Each rank eliminates its own condensed
+cells, and PETSc solves for the dofs that ranks share. That is as quick and as sure at a contrast
+of 1e7 as at 1. But it grows faster than the build, so large problems iterate instead.
 """
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.arrays import Ints, Scalars
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import collective
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
-from dolfinx_slod.partition.broken import OwnedCells
 from dolfinx_slod.partition.exchange import Scatter
-from dolfinx_slod.patches.condensation import Interior
+from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.solve.coarse_system import CoarseSystem
+from dolfinx_slod.solve.control import ErrorControl, Task
+from dolfinx_slod.threads import in_threads
+
+#: A direct solve takes about this many operations for the cube of its widest cut,
+_DIRECT_WORK = 10
+#: and a build or the iterations at least this many for each dof.
+_ITERATIVE_WORK = 2e6
+#: Iterated solutions are this much more accurate than what they are to measure.
+_SHARPER = 0.2
 
 
-def fine_solutions(cells: OwnedCells, sources: Floats) -> Floats:
-    """A broken function for each column of sources on the owned cells. Collective."""
-    solutions = np.empty((len(cells.dofs), sources.shape[1]))
-    shared, schur, load = cells.dofs[:0], np.zeros((0, 0)), solutions[:0]
-    with collective(cells.comm):
-        if len(cells):
-            condensed = [Interior(cell).condense() for cell in cells]
-            patch = Patch(condensed, np.zeros(len(cells), dtype=int))
-            x = np.zeros((len(patch.dofs), sources.shape[1]))
-            x[patch.sources] = sources
-            patch.matrix.subtract(x, x, patch.dofs >= 0, patch.dofs < 0)
+def fine_solutions(
+    setting: Setting, system: CoarseSystem, strengths: Scalars, error: float
+) -> Scalars:
+    """A broken function for each column of strengths, fit to measure an `error`. Collective."""
+    layout = setting.layout
+    dofs = setting.fine.total_dofs
+    cut = layout.components * (dofs / layout.components) ** (1 - 1 / layout.dimension)
+    if _DIRECT_WORK * cut**3 <= _ITERATIVE_WORK * dofs:
+        return _eliminated(setting, strengths)
+
+    operator = setting.floating.anchored
+    control = ErrorControl(operator, system)
+    loads = setting.sources.load(strengths) * (layout.sharing > 0)[:, None]
+    tasks = (Task(layout.from_dofs.add(load).astype(operator.dtype)) for load in loads.T)
+    return np.column_stack([control.solve(task, _SHARPER * error)[0] for task in tasks])
+
+
+def _eliminated(setting: Setting, strengths: Scalars) -> Scalars:
+    layout = setting.layout
+    operator = setting.floating.anchored
+    condenser = setting.condenser()
+    places = range(len(layout))
+    solutions = np.empty((len(layout.dofs), strengths.shape[1]), dtype=operator.dtype)
+    rim = layout.dofs[:0]
+    schur = np.zeros((0, 0))
+    load = solutions[:0]
+    with collective(layout.comm):
+        if len(layout):
+            cells = list(in_threads(condenser, places))
+            patch = Patch(cells, layout.coarse.owned, np.zeros(len(cells), dtype=int))
+            x = np.zeros((patch.size, strengths.shape[1]), dtype=operator.dtype)
+            x[patch.sources] = strengths
+            is_dof = np.arange(patch.size) < len(patch.dofs)
+            patch.matrix.subtract(x, x, is_dof, ~is_dof)
             elimination = patch.eliminate(keep_rim=True)
             elimination.forward(x)
-            shared, schur, load = patch.dofs[patch.rim], elimination.schur, x[patch.rim]
-    values = _solve_between_ranks(cells, shared, schur, load)
-    with collective(cells.comm):
-        if len(cells):
+            rim = patch.dofs[patch.rim]
+            schur = elimination.schur
+            load = x[patch.rim]
+    values = _solve_between_ranks(operator, rim, schur, load)
+    with collective(layout.comm):
+        if len(layout):
             x[patch.rim] = values
             elimination.backward(x)
-            for place, coordinates in enumerate(np.split(x[patch.index], patch.offsets[1:-1])):
-                solutions[cells.rows(place)] = Interior(cells[place]).extend(coordinates)
+            for place, span in zip(places, patch.spans, strict=True):
+                solutions[layout.spans[place]] = condenser.extend(place, x[patch.index[span]])
     return solutions
 
 
-def _solve_between_ranks(cells: OwnedCells, dofs: Ints, schur: Floats, load: Floats) -> Floats:
-    comm = cells.comm
+def _solve_between_ranks(
+    operator: BrokenOperator, dofs: Ints, schur: Scalars, load: Scalars
+) -> Scalars:
+    """Sum each rank's Schur complement and load on the dofs that it shares, and solve."""
+    comm = operator.layout.comm
     everyone = np.unique(np.concatenate(comm.allgather(dofs)))
     if not len(everyone):
         return load
-    rows, owned = np.searchsorted(everyone, dofs), len(everyone[comm.rank :: comm.size])
+    rows = np.searchsorted(everyone, dofs)
+    owned = len(everyone[comm.rank :: comm.size])
     matrix = petsc.empty_matrix(comm, owned, owned)
     matrix.setUp()
     petsc.add_block(matrix, rows, rows, schur)
     matrix.assemble()
-    solve, scatter = CoarseSolver(matrix), Scatter(comm, owned, rows)
+    solve = CoarseSolver(petsc.Operator(matrix, operator.dtype), definite=operator.traits.definite)
     matrix.destroy()
+    scatter = Scatter(comm, owned, rows)
     return np.column_stack([scatter.gather(solve(scatter.add(column))) for column in load.T])

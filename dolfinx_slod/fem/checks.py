@@ -1,10 +1,11 @@
-"""Checks of element matrices: what the coefficient does, and where."""
+"""Tests of element matrices, of shape (elements, n, n), on one rank."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_slod.arrays import Bools, Floats, describe_point
+from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point, joined
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.fem.rigid import rigid_modes
 
 #: Asymmetry or negative eigenvalues below this share of an element matrix are rounding error.
 _ROUNDING = 1e-10
@@ -12,54 +13,70 @@ _ROUNDING = 1e-10
 _BATCH = 2**16
 
 
-def check_elements(matrices: Floats, points: Floats, elements: np.ndarray) -> bool:
-    """Refuse element matrices that are not finite, not symmetric, or negative.
+def traces(matrices: Scalars) -> Scalars:
+    """The trace of each."""
+    return np.einsum("eii->e", matrices)
 
-    Negative means negative on a function with a gradient. A matrix that is negative on rigid
-    motions alone comes from a reaction term, and the whole form may still be definite.
 
-    Args:
-        matrices: Shape (elements, n, n).
-        points: Coordinates of the nodes.
-        elements: The nodes of each element.
+def diagonal_sizes(matrices: Scalars) -> Floats:
+    """The sum of the moduli on each diagonal: a trace in which nothing cancels."""
+    return np.abs(matrices.diagonal(axis1=1, axis2=2)) @ np.ones(matrices.shape[1])
 
-    Returns:
-        Whether all matrices are positive semidefinite.
-    """
-    semidefinite = True
+
+def require_finite(matrices: Scalars, midpoints: Floats) -> None:
+    """Refuse NaN and infinite entries, with their place."""
+    if not np.isfinite(matrices.sum()):
+        bad = np.argmin(np.isfinite(matrices).all(axis=(1, 2)))
+        raise SLODValueError(
+            f"The coefficient is NaN or infinite in the cell at {describe_point(midpoints[bad])}. "
+            "Correct its values there."
+        )
+
+
+def classify(matrices: Scalars) -> tuple[bool, bool]:
+    """Whether all are symmetric, and whether they are also real and positive semidefinite."""
+    semidefinite = not np.iscomplexobj(matrices)
+    for entries in _normalized_batches(matrices):
+        if np.abs(entries - entries.transpose(1, 0, 2)).max() > _ROUNDING:
+            return False, False
+        semidefinite = semidefinite and _semidefinite(entries)
+    return True, semidefinite
+
+
+def asymmetries(matrices: Scalars) -> Floats:
+    """How far they are, in sum, from their transposes and from their conjugate transposes."""
+    sums = np.zeros(2)
+    for entries in _normalized_batches(matrices):
+        transposes = entries.transpose(1, 0, 2)
+        sums += [np.abs(entries - other).sum() for other in (transposes, transposes.conj())]
+    return sums
+
+
+def negative(matrices: Scalars) -> Bools:
+    """Which are real, and negative on some vector."""
+    found = []
+    for entries in _normalized_batches(matrices):
+        real = np.abs(entries.imag).max(axis=(0, 1)) <= _ROUNDING
+        symmetric = (entries.real + entries.real.transpose(1, 0, 2)) / 2 * real
+        if _semidefinite(symmetric):
+            found.append(np.zeros(len(real), dtype=bool))
+        else:
+            found.append(np.linalg.eigvalsh(symmetric.transpose(2, 0, 1))[:, 0] < -_ROUNDING)
+    return joined(found, bool)
+
+
+def _normalized_batches(matrices: Scalars) -> Iterator[Scalars]:
+    """Copies with largest entry 1, in which the elements run along the last axis."""
     step = max(1, _BATCH // matrices.shape[1] ** 2)
     for start in range(0, len(matrices), step):
-        batch, nodes = matrices[start : start + step], elements[start : start + step]
-        entries = batch.transpose(1, 2, 0).copy()
+        entries = matrices[start : start + step].transpose(1, 2, 0).copy()
         sizes = np.abs(entries).max(axis=(0, 1))
-        _refuse(
-            ~np.isfinite(sizes),
-            points,
-            nodes,
-            "The coefficient is NaN or infinite in the cell at {}. Correct its values there.",
-        )
         entries /= np.where(sizes > 0, sizes, 1)
-        _refuse(
-            np.abs(entries - entries.transpose(1, 0, 2)).max(axis=(0, 1)) > _ROUNDING,
-            points,
-            nodes,
-            "The form is not symmetric in the cell at {}. SLOD takes no convection terms, and a "
-            "matrix-valued coefficient must be symmetric.",
-        )
-        if not _semidefinite(entries):
-            semidefinite = False
-            _refuse(
-                _negative(entries.transpose(2, 0, 1), points[nodes]),
-                points,
-                nodes,
-                "The coefficient is negative, or the form is indefinite, in the cell at {}. SLOD "
-                "needs a positive definite form: correct the values or the signs there.",
-            )
-    return semidefinite
+        yield entries
 
 
 def _semidefinite(entries: Floats) -> bool:
-    """Whether all matrices are; they run along the last axis. Diagonal dominance is a short cut."""
+    """Whether all matrices of a batch are. Diagonal dominance is a short cut."""
     if np.all(np.abs(entries).sum(axis=1) <= 2 * entries.diagonal().T + _ROUNDING):
         return True
     try:
@@ -67,16 +84,3 @@ def _semidefinite(entries: Floats) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-def _negative(matrices: Floats, points: Floats) -> Bools:
-    components = matrices.shape[1] // points.shape[1]
-    rigid = np.linalg.qr(rigid_modes(points - points.mean(axis=1, keepdims=True), components))[0]
-    flexible = np.eye(matrices.shape[1]) - rigid @ rigid.transpose(0, 2, 1)
-    return np.linalg.eigvalsh(flexible @ matrices @ flexible)[:, 0] < -_ROUNDING
-
-
-def _refuse(bad: Bools, points: Floats, nodes: np.ndarray, message: str) -> None:
-    if bad.any():
-        midpoint = points[nodes[np.argmax(bad)]].mean(axis=0)
-        raise SLODValueError(message.format(describe_point(midpoint)))

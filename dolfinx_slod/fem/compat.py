@@ -37,15 +37,3 @@ def owned_dirichlet_dofs(bc: fem.DirichletBC, owned: int) -> Ints:
     """A condition's dofs among the `owned` first. DOLFINx 0.9 miscounts them in vector spaces."""
     dofs = bc.dof_indices()[0]
     return dofs[dofs < owned]
-
-
-def assemble_triples(matrix: PETSc.Mat, rows: Ints, columns: Ints, values: np.ndarray) -> None:
-    """Assemble an empty matrix from triples that have PETSc's own types."""
-    if hasattr(matrix, "setPreallocationCOO"):
-        matrix.setPreallocationCOO(rows, columns)
-        matrix.setValuesCOO(values)
-    else:
-        matrix.setUp()
-        if len(values):
-            matrix.setValuesRCV(rows[:, None], columns[:, None], values[:, None], addv=True)
-        matrix.assemble()

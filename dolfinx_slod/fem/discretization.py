@@ -1,25 +1,25 @@
-"""The user's form and conditions, and the arrays that DOLFINx assembles from them."""
+"""The user's form, space and conditions, and the arrays over dofs that DOLFINx makes of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la
 from petsc4py import PETSc
+from xxhash import xxh3_128_intdigest
 
-from dolfinx_slod.arrays import Floats, Ints, describe_point
+from dolfinx_slod.arrays import Floats, Ints, Scalars, describe_point, joined
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective
 from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.compat import owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg.communicator import lasting_communicator
-from dolfinx_slod.linalg.loops import digest
+from dolfinx_slod.linalg.petsc import COMPLEX
 
 type Load = ufl.Form | fem.Form | PETSc.Vec
 
@@ -27,45 +27,75 @@ type Load = ufl.Form | fem.Form | PETSc.Vec
 _REAL_ENOUGH = 1e-13
 
 
-class FineProblem:
+@dataclass(frozen=True)
+class FormOptions:
+    """What `dolfinx.fem.form` takes besides a form."""
+
+    form_compiler_options: dict[str, Any] | None = None
+    jit_options: dict[str, Any] | None = None
+    entity_maps: Sequence[Any] | None = None
+
+
+class Digest(NamedTuple):
+    """Hashes of this rank's part of all that the matrix of a form depends on."""
+
+    mesh: int
+    coefficients: tuple[int, ...]
+
+
+class Discretization:
     """A bilinear form with its Dirichlet conditions.
 
-    Arrays over cells, nodes or dofs cover those that this rank owns. Every method is collective.
+    Arrays over cells, nodes or dofs cover those that this rank owns. They are real unless they
+    have an imaginary part on some rank. Every method but `digest` is collective.
 
     Attributes:
         a: The form.
         space: Its function space.
         bcs: The conditions.
+        comm: The library's own communicator for the ranks of the mesh.
+        geometry: The cells.
         components: Dofs per node.
+        degree: The degree of the element.
+        node_count: The number of owned nodes.
+        dof_count: The number of owned dofs.
         fixed: The Dirichlet dofs.
     """
 
     def __init__(
-        self, a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, **form_options: Any
+        self,
+        a: ufl.Form,
+        bcs: Iterable[fem.DirichletBC] | None,
+        options: FormOptions | None = None,
     ) -> None:
-        """Check the problem and note its data. `form_options` go to `fem.form`."""
+        """Check the problem."""
         self.a = a
+        self.options = options or FormOptions()
         self.space = forms.checked_space(a)
         self.comm = lasting_communicator(self.space.mesh.comm)
-        with collective(self.comm):
-            self.bcs = forms.checked_conditions(self.space, bcs)
+        self.bcs = self.checked_conditions(bcs)
         self.geometry = Geometry(self.space.mesh)
-        self.components = self.space.dofmap.index_map_bs
-        self.node_count = self.space.dofmap.index_map.size_local
+        self.components: int = self.space.dofmap.index_map_bs
+        self.degree: int = self.space.ufl_element().degree
+        self.node_count: int = self.space.dofmap.index_map.size_local
         self.dof_count = self.node_count * self.components
-        dofs = [owned_dirichlet_dofs(bc, self.dof_count) for bc in self.bcs]
-        self.fixed = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *dofs]))
-        self._form_options = {key: value for key, value in form_options.items() if value}
-        with collective(self.comm):  # The first digest compiles the kernels.
-            self._snapshot = self._digests()
+        self.fixed = np.unique(joined(owned_dirichlet_dofs(bc, self.dof_count) for bc in self.bcs))
 
-    def has_changed(self) -> bool:
-        """Whether a coefficient, a constant or the mesh differs from when this was made."""
-        return self.comm.allreduce(self._digests() != self._snapshot, op=MPI.LOR)
+    @property
+    def total_dofs(self) -> int:
+        """The number of dofs on all ranks."""
+        return int(self.space.dofmap.index_map.size_global) * self.components
+
+    def digest(self) -> Digest:
+        """Hashes of the present mesh, coefficients and constants."""
+        arrays = [function.x.array for function in self.a.coefficients()]
+        arrays += [constant.value for constant in self.a.constants()]
+        return Digest(_hash(self.space.mesh.geometry.x), tuple(map(_hash, arrays)))
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the user's options."""
-        return fem.form(form, **self._form_options)
+        given = {key: value for key, value in vars(self.options).items() if value}
+        return fem.form(form, **given)
 
     def element_nodes(self) -> Ints:
         """Global numbers of each cell's nodes."""
@@ -76,56 +106,16 @@ class FineProblem:
         """Coordinates of the nodes."""
         return self.space.tabulate_dof_coordinates()[: self.node_count, : len(self.geometry.low)]
 
-    def element_matrices(self, form: ufl.Form) -> Floats:
-        """Each cell's matrix of a bilinear form, by assembly in a discontinuous space."""
-        broken = self._broken_space(self.space.ufl_element().reference_value_shape)
-        functions = ufl.TestFunction(broken), ufl.TrialFunction(broken)
-        matrix = fem.assemble_matrix(
-            self.compile(ufl.replace(form, dict(zip(form.arguments(), functions, strict=True))))
-        )
-        matrix.scatter_reverse()
-        nodes = broken.dofmap.list[: self.geometry.count]
-        (count, n), c = nodes.shape, self.components
-        starts, data = matrix.indptr, self._real(matrix.data, "The form").reshape(-1, n, c, c)
-        # A cell's rows hold its own columns, or nothing if no integral covers the cell.
-        if (covered := np.diff(starts)[nodes[:, 0]] > 0).all():
-            in_order = np.array_equal(nodes.ravel(), np.arange(nodes.size))
-            rows = data[: nodes.size] if in_order else data.take(starts.take(nodes) // n, axis=0)
-            rows = rows.reshape(count, n, n, c, c)
-        else:
-            rows = np.zeros((count, n, n, c, c))
-            rows[covered] = data[starts[nodes[covered]] // n]
-        return rows.transpose(0, 1, 3, 2, 4).reshape(count, n * c, n * c)
-
-    def element_masses(self) -> Floats:
-        """The integral of each shape function over each cell."""
-        broken = self._broken_space(())
-        masses = fem.assemble_vector(self.compile(ufl.conj(ufl.TestFunction(broken)) * ufl.dx))
-        return masses.array.real[broken.dofmap.list[: self.geometry.count]]
-
-    def matrix(self, form: ufl.Form | fem.Form) -> PETSc.Mat:
-        """DOLFINx's matrix of a bilinear form, on our communicator."""
-        compiled = form if isinstance(form, fem.Form) else self.compile(form)
-        assembled = dolfinx.fem.petsc.assemble_matrix(compiled)
-        assembled.assemble()
-        matrix = PETSc.Mat().createAIJ(
-            assembled.sizes, self.components, csr=assembled.getValuesCSR(), comm=self.comm
-        )
-        assembled.destroy()
-        return matrix
+    def checked_conditions(self, bcs: Iterable[fem.DirichletBC] | None) -> list[fem.DirichletBC]:
+        """Conditions on this space, as a new list."""
+        with collective(self.comm):
+            return forms.checked_conditions(self.space, bcs)
 
     def checked_load(self, L: Load) -> fem.Form | PETSc.Vec:
         """A load ready for assembly."""
         if isinstance(L, PETSc.Vec):
             with collective(self.comm):
-                if not L:
-                    raise SLODValueError("The load vector is destroyed. Keep its owner alive.")
-                if L.local_size != self.dof_count:
-                    raise SLODValueError(
-                        f"The load vector is on another space than `a`: it has {L.local_size} "
-                        f"entries on rank {self.comm.rank}, not {self.dof_count}. Assemble it "
-                        "from a form on the FunctionSpace of `a`."
-                    )
+                self._require_vector(L)
             return L
         if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty()):
             shape = self.space.ufl_element().reference_value_shape
@@ -141,29 +131,49 @@ class FineProblem:
         forms.require_space(self.space, L, "The load")
         return L if isinstance(L, fem.Form) else self.compile(L)
 
-    def load(self, L: Load) -> Floats:
+    def load(self, L: Load) -> Scalars:
         """The assembled load, zero at the Dirichlet dofs."""
         ready = self.checked_load(L)
-        if isinstance(ready, fem.Form):
-            vector = fem.assemble_vector(ready)
-            vector.scatter_reverse(la.InsertMode.add)
-            load = vector.array[: self.dof_count]
+        if isinstance(ready, PETSc.Vec):
+            return self.load_from_array(ready.array_r)
+        vector = fem.assemble_vector(ready)
+        vector.scatter_reverse(la.InsertMode.add)
+        return self.load_from_array(vector.array[: self.dof_count])
+
+    def loads(self, loads: Any) -> Scalars:
+        """A row for each of a sequence of loads, or for each column of an array of them."""
+        if isinstance(loads, np.ndarray):
+            with collective(self.comm):
+                self._require_columns(loads)
+            assemble: Callable[[Any], Scalars] = self.load_from_array
+            loads = loads.T
+        elif isinstance(loads, Sequence):
+            assemble = self.load
         else:
-            load = ready.array_r.copy()
+            raise SLODTypeError(
+                f"`loads` must be a list of loads or an array of them, not {type(loads).__name__}."
+            )
+        if len(set(self.comm.allgather(len(loads)))) > 1:
+            raise SLODValueError("`loads` must hold the same number of loads on all ranks.")
+        return np.array(list(map(assemble, loads))).reshape(len(loads), self.dof_count)
+
+    def load_from_array(self, values: Scalars) -> Scalars:
+        """A checked copy of an assembled load, zero at the Dirichlet dofs."""
+        load = values.astype(np.result_type(values, float))
         load[self.fixed] = 0
-        return self._finite(self._real(load, "The load"), "The load")
+        return self._finite(self.narrowed(load), "The load")
 
-    def boundary_values(self) -> Floats:
+    def boundary_values(self) -> Scalars:
         """The present values at the Dirichlet dofs. As in DOLFINx, the last condition wins."""
+        scratch = self._template.x.array
         for bc in self.bcs:
-            bc.set(self._scratch)
-        name = "The Dirichlet data"
-        return self._finite(self._real(self._scratch[self.fixed], name), name, self.fixed)
+            bc.set(scratch)
+        return self._finite(self.narrowed(scratch[self.fixed]), "The Dirichlet data", self.fixed)
 
-    def values(self, u: fem.Function, name: str) -> Floats:
+    def values(self, u: fem.Function, name: str) -> Scalars:
         """The dofs of a function of this space."""
         self.require_function(u, name)
-        return self._finite(self._real(u.x.array[: self.dof_count], name), name)
+        return self._finite(self.narrowed(u.x.array[: self.dof_count]), name)
 
     def require_function(self, u: fem.Function, name: str) -> None:
         """Refuse anything but a function of this space."""
@@ -172,63 +182,63 @@ class FineProblem:
         if u.function_space != self.space:
             raise SLODValueError(f"{name} is on another space than `a`. Use that of `a`.")
 
-    def function(self, values: Floats, u: fem.Function | None = None) -> fem.Function:
+    def function(self, values: Scalars, u: fem.Function | None = None) -> fem.Function:
         """A function with these dofs, and its ghosts up to date."""
-        u = fem.Function(self.space) if u is None else u
+        if u is None:
+            u = self._template.copy()  # Unlike a new function, a copy takes no communicator.
         u.x.array[: self.dof_count] = values
         u.x.scatter_forward()
         return u
 
-    def cellwise_function(self, values: Floats) -> fem.Function:
-        """A DG0 function of the solution's shape, from a row of values per cell."""
-        shape = self.space.ufl_element().reference_value_shape
-        u = fem.Function(fem.functionspace(self.space.mesh, ("DG", 0, shape)))
-        dofs = u.function_space.dofmap.list[: self.geometry.count, 0]
-        u.x.array.reshape(-1, self.components)[dofs] = values
-        u.x.scatter_forward()
-        return u
-
-    @cached_property
-    def _scratch(self) -> np.ndarray:
-        size = self.node_count + self.space.dofmap.index_map.num_ghosts
-        return np.zeros(size * self.components, dtype=default_scalar_type)
-
-    def _digests(self) -> list[int]:
-        coefficients = [function.x.array for function in self.a.coefficients()]
-        constants = [constant.value for constant in self.a.constants()]
-        return list(map(digest, [self.space.mesh.geometry.x, *coefficients, *constants]))
-
-    def _broken_space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
-        like = self.space.ufl_element().basix_element
-        element = basix.ufl.element(
-            like.family,
-            like.cell_type,
-            like.degree,
-            like.lagrange_variant,
-            discontinuous=True,
-            shape=shape or None,
-        )
-        return fem.functionspace(self.space.mesh, element)
-
-    def _real(self, values: np.ndarray, name: str) -> Floats:
+    def narrowed(self, values: Scalars) -> Scalars:
+        """The values as real numbers, if they have no imaginary part on any rank."""
         if not np.iscomplexobj(values):
             return values
-        sizes = [np.abs(part).max(initial=0) for part in (values.real, values.imag)]
-        real, imaginary = np.max(self.comm.allgather(sizes), axis=0)
-        if imaginary > _REAL_ENOUGH * real:
-            raise SLODValueError(
-                f"{name} is complex, and SLOD solves real problems only. Complex loads and data "
-                "can be solved for as two real ones; a complex form needs another solver."
-            )
+        sizes = np.array([np.abs(part).max(initial=0) for part in (values.real, values.imag)])
+        sizes[np.isnan(sizes)] = np.inf
+        self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        real, imaginary = sizes
+        if imaginary > _REAL_ENOUGH * real or np.isinf(imaginary):
+            return values
         return np.ascontiguousarray(values.real)
 
-    def _finite(self, values: Floats, name: str, dofs: Ints | None = None) -> Floats:
+    def describe_dof(self, dof: int) -> str:
+        """The place of an owned dof, for a message. Not collective."""
+        return describe_point(self.node_points()[dof // self.components])
+
+    @cached_property
+    def _template(self) -> fem.Function:
+        return fem.Function(self.space)
+
+    def _require_vector(self, vector: PETSc.Vec) -> None:
+        if not vector:
+            raise SLODValueError("The load vector is destroyed. Keep its owner alive.")
+        if vector.local_size != self.dof_count:
+            raise SLODValueError(
+                f"The load vector is on another space than `a`: it has {vector.local_size} "
+                f"entries on rank {self.comm.rank}, not {self.dof_count}. Assemble it "
+                "from a form on the FunctionSpace of `a`."
+            )
+
+    def _require_columns(self, loads: np.ndarray) -> None:
+        if loads.ndim != 2 or len(loads) != self.dof_count:
+            raise SLODValueError(
+                f"`loads` has the shape {loads.shape}. Give a column for each load, with a row "
+                f"for each of the {self.dof_count} dofs that rank {self.comm.rank} owns."
+            )
+        if loads.dtype.kind not in "biufc"[: 4 + COMPLEX]:
+            raise SLODTypeError(f"`loads` must hold numbers like PETSc's, not {loads.dtype}.")
+
+    def _finite(self, values: Scalars, name: str, dofs: Ints | None = None) -> Scalars:
         with collective(self.comm):
             if not np.isfinite(values.sum()):
                 bad = int(np.argmin(np.isfinite(values)))
-                node = (bad if dofs is None else dofs[bad]) // self.components
+                place = self.describe_dof(bad if dofs is None else dofs[bad])
                 raise SLODValueError(
-                    f"{name} is NaN or infinite at {describe_point(self.node_points()[node])}. "
-                    "Correct the values there."
+                    f"{name} is NaN or infinite at {place}. Correct the values there."
                 )
         return values
+
+
+def _hash(array: np.ndarray) -> int:
+    return xxh3_128_intdigest(np.ascontiguousarray(array).data)

@@ -5,14 +5,16 @@ from collections.abc import Iterable
 import basix
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import CoefficientDerivative, VariableDerivative
 
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.linalg.petsc import COMPLEX
 
 
 def checked_space(a: ufl.Form) -> fem.FunctionSpace:
@@ -25,9 +27,7 @@ def checked_space(a: ufl.Form) -> fem.FunctionSpace:
     require_arity(a, 2, "`a` is not bilinear")
     space, trial_space = (argument.ufl_function_space() for argument in a.arguments())
     if not isinstance(space, fem.FunctionSpace) or space != trial_space:
-        raise SLODValueError(
-            "`a` is not symmetric: take its trial and test functions from one DOLFINx space."
-        )
+        raise SLODValueError("Take the trial and the test function of `a` from one DOLFINx space.")
     _require_lagrange(space)
     for integral in a.integrals():
         if integral.integral_type().startswith("interior_facet"):
@@ -49,16 +49,24 @@ def require_arity(form: ufl.Form, arity: int, complaint: str) -> None:
     """Refuse a form unless each term is linear in each of `arity` arguments."""
     needs = "one test function" + (" and one trial function" if arity == 2 else " and no other")
     cure = f"Each term needs exactly {needs}; ufl.lhs and ufl.rhs split a residual."
+    if COMPLEX:
+        cure += " With complex numbers, the test function goes second in `ufl.inner`."
     try:
         arguments = form.arguments()
         if len(arguments) != arity:
             raise SLODValueError(f"{complaint}: it has {len(arguments)} argument(s). {cure}")
-        is_complex = np.issubdtype(default_scalar_type, np.complexfloating)
-        check_form_arity(_elementary(form), arguments, is_complex)
+        check_form_arity(_elementary(form), arguments, COMPLEX)
     except (ArityMismatch, ValueError) as error:
         if isinstance(error, SLODValueError):
             raise
         raise SLODValueError(f"{complaint}: {error} {cure}") from None
+
+
+def rank_of(form: object) -> int | None:
+    """The number of a form's arguments, compiled or not; `None` for anything else."""
+    if isinstance(form, fem.Form):
+        return int(form.rank)
+    return len(form.arguments()) if isinstance(form, ufl.Form) else None
 
 
 def require_space(space: fem.FunctionSpace, form: ufl.Form | fem.Form, name: str) -> None:
@@ -98,7 +106,9 @@ def _elementary(form: ufl.Form) -> ufl.Form:
     good, with its mesh and that mesh's communicators, so it is used only where it is needed.
     """
     pending = has_type(form, CoefficientDerivative) or has_type(form, VariableDerivative)
-    return expand_derivatives(form) if pending else apply_algebra_lowering(form)
+    lowered = expand_derivatives(form) if pending else apply_algebra_lowering(form)
+    # `inner` conjugates and `*` does not, which for real numbers is no difference.
+    return lowered if COMPLEX else remove_complex_nodes(lowered)
 
 
 def _numbered_like(space: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:

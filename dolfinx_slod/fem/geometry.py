@@ -21,7 +21,10 @@ class Geometry:
 
     Attributes:
         mesh: The mesh.
+        comm: Its communicator.
+        dimension: The dimension of its cells.
         count: The number of owned cells.
+        total: The number of cells on all ranks.
         low: Lower corner of the whole mesh's bounding box.
         high: Its upper corner.
     """
@@ -29,14 +32,18 @@ class Geometry:
     def __init__(self, mesh: dmesh.Mesh) -> None:
         """Find the bounding box. Collective."""
         self.mesh = mesh
-        self.count = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.comm = mesh.comm
+        self.dimension = mesh.topology.dim
+        self.count = mesh.topology.index_map(self.dimension).size_local
+        self.total = mesh.topology.index_map(self.dimension).size_global
         self._x = mesh.geometry.x[:, : mesh.geometry.dim]
         self._nodes = cell_nodes(mesh)[: self.count]
         corners = np.array(
             [[side.min(initial=np.inf), -side.max(initial=-np.inf)] for side in self._x.T]
         )
         mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
-        self.low, self.high = corners[:, 0], -corners[:, 1]
+        self.low = corners[:, 0]
+        self.high = -corners[:, 1]
 
     @property
     def extent(self) -> float:
@@ -59,6 +66,16 @@ class Geometry:
             hashes = scramble(hashes + column)
         return (hashes[self._nodes].sum(axis=1, dtype=np.uint64) >> np.uint64(1)).astype(np.int64)
 
+    def cell_points(self, cells: slice = slice(None)) -> Floats:
+        """The geometry nodes of each cell, from the lower corner `low`: (cells, nodes, axes)."""
+        return self._x.take(self._nodes[cells], axis=0) - self.low
+
+    def rounding(self) -> float:
+        """The rounding error of the coordinates, as a share of the mesh's extent."""
+        reach = np.maximum(np.abs(self.low), np.abs(self.high)).max()
+        return float(np.finfo(float).eps * reach / self.extent)
+
+    @cached_property
     def spacing(self) -> Floats:
         """The typical size of a cell along each axis. Collective."""
         sample = self._x[self._nodes[:: max(1, self.count // 1000)]]

@@ -1,49 +1,80 @@
 """Solves with a coarse matrix: direct unless the user's PETSc options say otherwise."""
 
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
 from petsc4py import PETSc
 
-from dolfinx_slod.arrays import Floats
+from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.errors import SLODError
 from dolfinx_slod.linalg import petsc
-from dolfinx_slod.options import SolverOptions
+
+#: Preconditioners that solve exactly. Any other needs a Krylov method around it.
+_FACTORIZATIONS = ("cholesky", "lu", "qr", "svd")
+#: Where the options name no tolerance. PETSc's own, 1e-5, would spoil an accurate space.
+_KRYLOV_TOLERANCE = 1e-12
+_KRYLOV_RESTART = 200
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """PETSc options for the coarse solves, and the prefix that they take."""
+
+    prefix: str = "slod_"
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, prefix: str | None, values: Mapping[str, Any] | None) -> Self:
+        """From the user's arguments, either of which may be missing."""
+        return cls(prefix or cls.prefix, dict(values or {}))
 
 
 class CoarseSolver:
-    """A KSP that takes arrays, and raises where PETSc would carry on."""
+    """A KSP that takes arrays, and raises where PETSc would carry on.
+
+    Attributes:
+        ksp: PETSc's solver.
+    """
 
     def __init__(
-        self, matrix: PETSc.Mat, options: SolverOptions | None = None, *, symmetric: bool = True
+        self,
+        operator: petsc.Operator,
+        options: SolverOptions | None = None,
+        *,
+        definite: bool = True,
     ) -> None:
         """Factorize. Without `options`, PETSc's options database has no say either."""
-        self._ksp = ksp = PETSc.KSP().create(matrix.comm)
-        self._solution, self._load = matrix.createVecs()
-        ksp.setOperators(matrix)
+        self._operator = operator
+        self.ksp = ksp = PETSc.KSP().create(operator.matrix.comm)
+        ksp.setOperators(operator.matrix)
         ksp.setType(PETSc.KSP.Type.PREONLY)
-        use_factorization(ksp.getPC(), symmetric=symmetric)
+        use_factorization(ksp.getPC(), definite=definite)
         try:
             if options is not None:
                 _configure(ksp, options)
-            else:
-                ksp.setUp()
+            ksp.setUp()
         except PETSc.Error as error:
             raise SLODError(
                 f"PETSc could not set up the coarse solver. Check `petsc_options`.\n{error}"
             ) from error
 
-    def __call__(self, load: Floats) -> Floats:
+    @property
+    def exact(self) -> bool:
+        """Whether this is a factorization."""
+        return self.ksp.getPC().getType() in _FACTORIZATIONS
+
+    def __call__(self, load: Scalars) -> Scalars:
         """Solve."""
-        result = petsc.through(self._ksp.solve, self._load, self._solution, load)
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            names = {
-                value: name
-                for name, value in vars(PETSc.KSP.ConvergedReason).items()
-                if name.isupper()
-            }
+        result = self._operator.through(self.ksp.solve, load)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            reasons = vars(PETSc.KSP.ConvergedReason)
+            names = {value: name for name, value in reasons.items() if name.isupper()}
             raise SLODError(
                 f"The coarse solve failed with {names.get(reason, reason)}. If you gave PETSc "
-                "options, allow more iterations or leave them out. Otherwise the basis is "
-                "dependent: use method='slod' and coarse cells that hold more fine cells."
+                "options, allow more iterations or leave them out. Otherwise the problem is "
+                "singular, or the basis is dependent: check the boundary conditions, and use "
+                "method='slod' and coarse cells that hold more fine cells."
             )
         return result
 
@@ -51,7 +82,7 @@ class CoarseSolver:
 def negative_eigenvalues(matrix: PETSc.Mat) -> int:
     """How many a symmetric matrix has, from the signs of its pivots."""
     # Complex MUMPS does not count signs. PETSc's own factorization does, but on one rank only.
-    mumps = PETSc.Sys.hasExternalPackage("mumps") and np.dtype(PETSc.ScalarType).kind != "c"
+    mumps = PETSc.Sys.hasExternalPackage("mumps") and not petsc.COMPLEX
     matrix = petsc.reference(matrix) if mumps else matrix.getRedundantMatrix(matrix.comm.size)
     pc = PETSc.PC().create(matrix.comm)
     try:
@@ -71,19 +102,31 @@ def negative_eigenvalues(matrix: PETSc.Mat) -> int:
         matrix.destroy()
 
 
-def use_factorization(pc: PETSc.PC, *, symmetric: bool = True) -> None:
+def use_factorization(pc: PETSc.PC, *, definite: bool = True) -> None:
     """Make a preconditioner a direct solver, by MUMPS where PETSc has it."""
-    pc.setType(PETSc.PC.Type.CHOLESKY if symmetric else PETSc.PC.Type.LU)
+    pc.setType(PETSc.PC.Type.CHOLESKY if definite else PETSc.PC.Type.LU)
     if PETSc.Sys.hasExternalPackage("mumps"):
         pc.setFactorSolverType("mumps")
+    elif pc.comm.size > 1:
+        raise SLODError(
+            "This PETSc has no MUMPS, which the coarse solve needs on several ranks. Run on one "
+            "rank, or install a PETSc that was built with MUMPS."
+        )
+    else:
+        pc.setFactorOrdering("nd")
 
 
 def _configure(ksp: PETSc.KSP, options: SolverOptions) -> None:
+    """Apply the options. As in DOLFINx, a preconditioner that is named alone is iterated on."""
     database = PETSc.Options(options.prefix)
     ksp.setOptionsPrefix(options.prefix)
     try:
         for key, value in options.values.items():
             database[key] = value
+        ksp.setTolerances(rtol=_KRYLOV_TOLERANCE)
+        if database.getString("pc_type", "lu") not in _FACTORIZATIONS:
+            ksp.setType(PETSc.KSP.Type.GMRES)
+            ksp.setGMRESRestart(_KRYLOV_RESTART)
         ksp.setFromOptions()
         ksp.setUp()
     finally:

@@ -31,7 +31,6 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
-    "digest": (ctypes.c_uint64, [_ARRAY, ctypes.c_int64]),
     "factorize": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
     "forward": (_INT, [_ARRAY, _INT, _ARRAY, _INT]),
     "multiply_diagonal": (None, [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]),

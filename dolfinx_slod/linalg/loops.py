@@ -30,12 +30,6 @@ def number(keys: Ints) -> tuple[Ints, Ints]:
     return first[:count], index
 
 
-def digest(array: np.ndarray) -> int:
-    """A 64-bit hash of an array of doubles, real or complex."""
-    data = np.ascontiguousarray(array)
-    return int(kernel().digest(address(data), data.nbytes // 8))
-
-
 class BlockDiagonal:
     """A matrix with rectangular blocks down its diagonal.
 

@@ -1,4 +1,7 @@
-"""Real NumPy arrays in and out of PETSc, whose scalars may be complex."""
+"""NumPy arrays in and out of PETSc.
+
+PETSc's scalars may be complex while the problem is real. Real arrays then stay real.
+"""
 
 import copy
 from collections.abc import Callable
@@ -6,15 +9,31 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from petsc4py import PETSc
+from scipy import sparse
 
-from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.fem.compat import assemble_triples
+from dolfinx_slod.arrays import Ints, Scalars
+from dolfinx_slod.errors import SLODError
+
+#: Whether this build of PETSc, and so of DOLFINx, has complex numbers.
+COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
 
 def reference[T: PETSc.Object](item: T) -> T:
     """Another handle on `item`, which a user may keep or destroy without harm to ours."""
     return copy.copy(item)
+
+
+def indices(values: npt.ArrayLike) -> Ints:
+    """The numbers as PETSc's integers, or a refusal if they are too large for those."""
+    given = np.asarray(values)
+    if given.dtype != PETSc.IntType and given.max(initial=0) > np.iinfo(PETSc.IntType).max:
+        raise SLODError(
+            "The problem is too large for the 32-bit integers of this PETSc. Use more ranks, or "
+            "a PETSc that was built with 64-bit indices."
+        )
+    return given.astype(PETSc.IntType, copy=False)
 
 
 def empty_matrix(comm: MPI.Comm, rows: int, columns: int, block: int = 1) -> PETSc.Mat:
@@ -26,43 +45,86 @@ def empty_matrix(comm: MPI.Comm, rows: int, columns: int, block: int = 1) -> PET
     return matrix
 
 
-def fill(matrix: PETSc.Mat, rows: Ints, columns: Ints, values: Floats) -> PETSc.Mat:
-    """Assemble an empty matrix from triples, in any rank's rows. Repeats are summed."""
-    rows, columns = rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
-    assemble_triples(matrix, rows, columns, values.astype(PETSc.ScalarType))
+def from_rows(comm: MPI.Comm, rows: sparse.csr_array, columns: int, block: int = 1) -> PETSc.Mat:
+    """The matrix of which this rank has these `rows`, and owns so many `columns`."""
+    rows.sum_duplicates()
+    sizes = (rows.shape[0], PETSc.DETERMINE), (columns, PETSc.DETERMINE)
+    arrays = indices(rows.indptr), indices(rows.indices), np.asarray(rows.data, PETSc.ScalarType)
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes, block)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCSR(arrays)
     return matrix
 
 
-def add_block(matrix: PETSc.Mat, rows: Ints, columns: Ints, values: Floats) -> None:
+def fill(matrix: PETSc.Mat, rows: Ints, columns: Ints, values: Scalars) -> PETSc.Mat:
+    """Assemble an empty matrix from triples, in any rank's rows. Repeats are summed."""
+    rows = indices(rows).copy()  # PETSc may reorder them.
+    columns = indices(columns).copy()
+    values = values.astype(PETSc.ScalarType)
+    if hasattr(matrix, "setPreallocationCOO"):
+        matrix.setPreallocationCOO(rows, columns)
+        matrix.setValuesCOO(values)
+    else:  # Before PETSc 3.23.
+        matrix.setUp()
+        if len(values):
+            matrix.setValuesRCV(rows[:, None], columns[:, None], values[:, None], addv=True)
+        matrix.assemble()
+    return matrix
+
+
+def add_block(matrix: PETSc.Mat, rows: Ints, columns: Ints, values: Scalars) -> None:
     """Add a dense block, at global indices."""
-    indices = (np.asarray(index, dtype=PETSc.IntType) for index in (rows, columns))
-    matrix.setValues(*indices, np.asarray(values, dtype=PETSc.ScalarType), addv=True)
+    entries = np.ascontiguousarray(values, dtype=PETSc.ScalarType)
+    matrix.setValues(indices(rows), indices(columns), entries, addv=True)
+
+
+def array_of(vector: PETSc.Vec, dtype: npt.DTypeLike) -> Scalars:
+    """A copy of a vector's owned entries, which is real unless `dtype` is complex."""
+    entries = vector.array_r
+    return (entries if np.dtype(dtype).kind == "c" else entries.real).copy()
 
 
 class Operator:
-    """A matrix that is applied to arrays."""
+    """A matrix that is applied to arrays.
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
+    Attributes:
+        matrix: The matrix.
+        dtype: The type of the numbers in it.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, dtype: npt.DTypeLike = float) -> None:
         """Make the work vectors."""
         self.matrix = matrix
-        self.right, self.left = matrix.createVecs()
+        self.dtype = np.dtype(dtype)
+        self._right, self._left = matrix.createVecs()
 
-    def __call__(self, x: Floats) -> Floats:
+    def __call__(self, x: Scalars) -> Scalars:
         """The product with owned rows `x`."""
-        return through(self.matrix.mult, self.right, self.left, x)
+        return self.through(self.matrix.mult, x)
 
-    def transposed(self, x: Floats) -> Floats:
-        """The product of the transpose with owned rows `x`."""
-        return through(self.matrix.multTranspose, self.left, self.right, x)
+    def through(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], x: Scalars) -> Scalars:
+        """Apply a PETSc `operation` that has the matrix's shape and numbers."""
+        return through(operation, self._right, self._left, x, self.dtype)
+
+    def transposed(self, x: Scalars) -> Scalars:
+        """The product of the plain transpose with owned rows `x`."""
+        return through(self.matrix.multTranspose, self._left, self._right, x, self.dtype)
+
+    def diagonal(self) -> Scalars:
+        """The owned part of the diagonal."""
+        self.matrix.getDiagonal(self._left)
+        return array_of(self._left, self.dtype)
 
 
 def through(
     operation: Callable[[PETSc.Vec, PETSc.Vec], None],
     given: PETSc.Vec,
     result: PETSc.Vec,
-    x: Floats,
-) -> Floats:
-    """Apply a PETSc `operation` to an array, by way of two work vectors."""
+    x: Scalars,
+    dtype: npt.DTypeLike,
+) -> Scalars:
+    """Apply a PETSc `operation`, whose numbers are of `dtype`, by way of two work vectors."""
     given.array_w[:] = x
     operation(given, result)
-    return result.array_r.real.copy()
+    return array_of(result, np.result_type(x, dtype))

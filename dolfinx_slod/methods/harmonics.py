@@ -11,13 +11,14 @@ from numbers import Real
 import numpy as np
 from scipy.linalg import cholesky, orth, solve_triangular
 
-from dolfinx_slod.arrays import Floats
+from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.errors import SLODValueError, require_integer
 from dolfinx_slod.linalg.eigensolver import dense_steklov_modes
-from dolfinx_slod.linalg.elimination import BlockMatrix
 from dolfinx_slod.linalg.loops import number
 from dolfinx_slod.patches.condensation import Facets
 from dolfinx_slod.patches.responses import Patch
+
+_MODES_PER_SOURCE = 5
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class RandomHarmonics:
     """Sample the harmonic functions of a patch from random boundary values (appendix B).
 
     Attributes:
-        samples_per_cell: Samples for each coarse cell of the patch and each component.
+        samples_per_cell: Samples for each source of the patch: with constant sources, for each
+            coarse cell and component.
         seed: With the patch's place, this seeds its samples, so a run repeats exactly on any
             number of ranks.
         orthonormalize: Make the samples orthonormal in H¹ before the SVD.
@@ -50,8 +52,8 @@ class SteklovHarmonics:
     """Take the first Steklov eigenfunctions of a patch as its harmonic functions (section 7).
 
     Attributes:
-        modes: How many. At least one for each coarse cell of a patch and each component;
-            `None` means five for each. A patch that has fewer modes uses all that it has.
+        modes: How many. At least one for each source of a patch; `None` means five for each.
+            A patch that has fewer modes uses all that it has.
     """
 
     modes: int | None = None
@@ -66,28 +68,29 @@ class SteklovHarmonics:
 type Harmonics = RandomHarmonics | SteklovHarmonics | None
 
 
-def defects(harmonics: Harmonics, patch: Patch, fluxes: Floats, name: int = 0) -> Floats:
+def defects(harmonics: Harmonics, patch: Patch, fluxes: Scalars, name: int = 0) -> Scalars:
     """Test conormal derivatives with harmonic functions. `name` seeds this patch's samples."""
     if harmonics is None or not len(patch.rim):
         # Scaled like this, a rim dof counts as much as the energy that its flux causes.
         return fluxes / np.sqrt(patch.collect("diagonal")[patch.rim, None])
     if isinstance(harmonics, RandomHarmonics):
         return _samples(harmonics, patch, name).T @ fluxes
-    return _modes(patch, min(harmonics.modes or 5 * len(patch.sources), len(patch.rim))).T @ fluxes
+    count = harmonics.modes or _MODES_PER_SOURCE * patch.source_count
+    return _modes(patch, min(count, len(patch.rim))).T @ fluxes
 
 
-def orthonormalize(patch: Patch, traces: Floats) -> Floats:
+def orthonormalize(patch: Patch, traces: Floats) -> Scalars:
     """Combine independent rim values so that their harmonic extensions are orthonormal in H¹."""
-    values = np.zeros((len(patch.dofs), traces.shape[1]))
+    values = np.zeros((patch.size, traces.shape[1]), dtype=patch.matrix.dtype)
     values[patch.rim] = traces
     patch.eliminate(keep_rim=True).backward(values)
-    norms = [cell.norm for cell in patch.cells if cell.norm is not None]
-    gram = values.T @ (BlockMatrix(norms, patch.index, patch.offsets) @ values)
+    norm = patch.sum_of([cell.norm for cell in patch.cells if cell.norm is not None])
+    gram = values.T @ (norm @ values).conj()
     return solve_triangular(cholesky(gram, lower=True), traces.T, lower=True).T
 
 
-def _samples(harmonics: RandomHarmonics, patch: Patch, name: int) -> Floats:
-    count = ceil(harmonics.samples_per_cell * len(patch.sources))
+def _samples(harmonics: RandomHarmonics, patch: Patch, name: int) -> Scalars:
+    count = ceil(harmonics.samples_per_cell * patch.source_count)
     samples = np.empty((len(patch.rim), count))
     order = np.argsort(patch.collect("heights")[patch.rim], kind="stable")
     samples[order] = np.random.default_rng([harmonics.seed, name]).uniform(-1, 1, samples.shape)

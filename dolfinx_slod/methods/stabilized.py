@@ -9,13 +9,15 @@ at a fixed number of layers does not grow as H shrinks.
 import numpy as np
 from scipy import sparse
 
-from dolfinx_slod.arrays import Ints
+from dolfinx_slod.arrays import Floats, Scalars, unroll
 from dolfinx_slod.errors import SLODValueError, collective
-from dolfinx_slod.methods.slod import stabilized_parts
-from dolfinx_slod.partition.broken import OwnedCells
-from dolfinx_slod.patches.loop import Batch, Functions
+from dolfinx_slod.methods.job import Ground, Plan
+from dolfinx_slod.methods.moments import Moments
+from dolfinx_slod.partition.boxes import Frame
+from dolfinx_slod.partition.broken import BrokenLayout
+from dolfinx_slod.patches.block import function_keys
+from dolfinx_slod.patches.loop import Functions
 from dolfinx_slod.patches.responses import Patch
-from dolfinx_slod.solve.basis import function_keys
 
 #: A coarse vertex is on the Dirichlet boundary if its hat is this high at a Dirichlet node.
 _AT_VERTEX = 0.75
@@ -23,50 +25,70 @@ _AT_VERTEX = 0.75
 _ZERO = 1e-8
 
 
-class StabilizedJob:
+def plan(ground: Ground) -> Plan:
     """Each patch gives its centre's share of the functions that start on the centre."""
+    layout = ground.layout
+    c = layout.components
+    frame = layout.coarse.labelling.frame
+    with collective(layout.comm):
+        if frame is None or np.any(layout.integration @ (layout.sharing == 1) <= 0):
+            raise SLODValueError(
+                "method='lod-stabilized' needs coarse vertices and bubbles: give `coarse` as "
+                "boxes or as a Mesh, with fine nodes inside every coarse cell."
+            )
+    assert frame is not None
+    starts = _interpolated_indicators(layout, frame)
 
-    def __init__(self, cells: OwnedCells) -> None:
-        """Evaluate I_H 1_T at the shared dofs. Collective."""
-        labelling, c = cells.layout.labelling, cells.components
-        with collective(cells.comm):
-            if labelling.frame is None or not all(
-                np.all(cell.loads[cell.sharing == 1].sum(axis=0) > 0) for cell in cells
-            ):
-                raise SLODValueError(
-                    "method='lod-stabilized' needs coarse vertices and bubbles: give `coarse` as "
-                    "boxes or as a Mesh, with fine nodes inside every coarse cell."
-                )
-        self._cells = cells
-        dofs = np.flatnonzero(cells.sharing != 1)
-        vertices, hats = labelling.frame.hats(cells.points[dofs // c])
-        vertices = vertices * c + (dofs % c)[:, None]
-        at_fixed = (cells.sharing[dofs] == 0)[:, None] & (hats > _AT_VERTEX)
-        fixed = np.concatenate(cells.comm.allgather(vertices[at_fixed]))
+    def job(patch: Patch) -> Functions:
+        label = patch.labels[patch.centre]
+        span = layout.spans[layout.coarse.place_of(label)]
+        traces = starts[span.start + np.flatnonzero(layout.sharing[span] > 1)]
+        own = label * c + np.arange(c)
+        reaching = np.union1d(traces.indices, own)
+        means = (own[:, None] == reaching).astype(float)
+        parts = _corrected(patch, traces[:, reaching].toarray(), means)
+        return function_keys(*np.divmod(reaching, c)), parts
 
-        corners = labelling.frame.vertices(labelling.originals)[:, None] * c + np.arange(c)[:, None]
-        size = max(corners.max(), vertices.max(initial=0), fixed.max(initial=0)) + 1
-        weights = 1 / np.maximum(np.bincount(corners.ravel(), minlength=size), 1)
-        weights[fixed] = 0
-        sources = np.repeat(np.arange(len(corners) * c), corners.shape[2])
-        averaging = sparse.csr_array(
-            (weights[corners.ravel()], (corners.ravel(), sources)), shape=(size, len(corners) * c)
-        )
-        hats[np.abs(hats) < _ZERO] = 0
-        rows = np.repeat(dofs, hats.shape[1])
-        shape = (len(cells.dofs), size)
-        self._starts = sparse.csr_array((hats.ravel(), (rows, vertices.ravel())), shape) @ averaging
+    return Plan(job, ground.layers)
 
-    def __call__(self, batch: Batch) -> list[Functions]:
-        """Each centre's parts of the functions."""
-        return [self._parts(labels, patch) for labels, patch in batch]
 
-    def _parts(self, labels: Ints, patch: Patch) -> Functions:
-        label, c = labels[patch.centre], patch.components
-        place = int(np.searchsorted(self._cells.layout.owned, label))
-        rows = self._cells.starts[place] + np.flatnonzero(self._cells[place].sharing > 1)
-        traces, own = self._starts[rows], label * c + np.arange(c)
-        sources = np.union1d(traces.indices, own)
-        means = (own[:, None] == sources).astype(float)
-        parts = stabilized_parts(patch, traces[:, sources].toarray(), means)
-        return function_keys(*np.divmod(sources, c)), parts
+def _interpolated_indicators(layout: BrokenLayout, frame: Frame) -> sparse.csr_array:
+    """I_H 1_T at the shared broken dofs, with a column for each T and component. Collective."""
+    c = layout.components
+    dofs = np.flatnonzero(layout.sharing != 1)
+    vertices, hats = frame.hats(layout.points[dofs // c])
+    vertices = vertices * c + (dofs % c)[:, None]
+    at_fixed = (layout.sharing[dofs] == 0)[:, None] & (hats > _AT_VERTEX)
+    fixed = np.concatenate(layout.comm.allgather(vertices[at_fixed]))
+
+    corners = frame.vertices(layout.coarse.labelling.originals)
+    count = len(corners) * c
+    corners = unroll(corners.T, c).T
+    size = max(corners.max(), vertices.max(initial=0), fixed.max(initial=0)) + 1
+    weights = 1 / np.maximum(np.bincount(corners.ravel(), minlength=size), 1)
+    weights[fixed] = 0
+    places = corners.ravel(), np.repeat(np.arange(count), corners.shape[1])
+    averaging = sparse.csr_array((weights[corners.ravel()], places), shape=(size, count))
+
+    hats[np.abs(hats) < _ZERO] = 0
+    places = np.repeat(dofs, hats.shape[1]), vertices.ravel()
+    return sparse.csr_array((hats.ravel(), places), shape=(len(layout.dofs), size)) @ averaging
+
+
+def _corrected(patch: Patch, traces: Floats, means: Floats) -> Scalars:
+    """The centre cell's share of the functions that reach it.
+
+    On the centre, each function starts from given `traces` on the shared dofs and given cell
+    `means`. From it is subtracted its element corrector: the function on the patch with no
+    averages that has the same energy products, over the centre alone, with all such functions.
+    """
+    cell = patch.cells[patch.centre]
+    n = len(traces)
+    integrals = cell.volume * means + cell.matrix[n:, :n] @ traces
+    start = np.concatenate([traces, np.linalg.solve(-cell.matrix[n:, n:], integrals)])
+    load = cell.matrix @ start
+    load[n:] = 0
+    responses = patch.respond(load)
+    parts = -responses.combine(Moments(responses, degree=0).without_moments())
+    parts[patch.spans[patch.centre]] += start
+    return parts

@@ -1,207 +1,208 @@
-"""The fine data of the coarse cells that a rank owns, gathered from DOLFINx's partition.
+"""The fine cells and dofs of the coarse cells that a rank owns.
 
 A *broken* vector lists the dofs of one owned coarse cell after another, so that a shared dof
 occurs once for each cell. A function has equal values at these copies; a load is their sum.
+Nothing here depends on the values of the coefficient, except for where it is zero.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_slod.arrays import GENERIC_DIRECTION, Floats, Ints, describe_point, unroll
-from dolfinx_slod.errors import SLODValueError, collective
-from dolfinx_slod.fem.checks import check_elements
-from dolfinx_slod.fem.discretization import FineProblem
+from dolfinx_slod.arrays import (
+    GENERIC_DIRECTION,
+    Bools,
+    Floats,
+    Ints,
+    Scalars,
+    describe_point,
+    segments_of,
+    spans,
+    sum_at,
+    unroll,
+)
+from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.linalg.loops import number
 from dolfinx_slod.partition.exchange import Scatter, deliver, ownership
-from dolfinx_slod.partition.graphs import touching
-from dolfinx_slod.partition.layout import Layout
-from dolfinx_slod.patches.condensation import Cell
+from dolfinx_slod.partition.neighbours import neighbour_graph
+from dolfinx_slod.partition.owners import CoarseCells
 
 
-class OwnedCells:
-    """This rank's coarse cells, in the order of `layout.owned`.
+class BrokenLayout:
+    """This rank's coarse cells, in the order of `coarse.owned`. A cell's *place* is its index.
 
     Within a cell, elements and nodes are ordered by geometry alone.
 
     Attributes:
+        comm: The communicator.
+        coarse: All coarse cells.
+        graph: Their adjacency.
+        dimension: The dimension of the fine cells.
+        components: Dofs per node.
+        degree: The degree of the element.
+        node_count: The number of nodes that this rank owns in DOLFINx.
+        dof_count: The number of dofs.
+        fixed: The Dirichlet dofs among those.
+        rounding: The rounding error of the coordinates, as a share of the mesh's extent.
         from_elements: Fetches rows for our elements from arrays over DOLFINx's owned cells.
         from_dofs: Links broken vectors with arrays over DOLFINx's owned dofs.
-        element_starts: Where each cell's elements begin.
+        element_spans: Each cell's elements.
+        element_nodes: The broken nodes of each element.
+        element_dofs: Its broken dofs.
+        element_names: A hash of each element.
+        element_centres: Its position in units of the mesh size, with three coordinates.
+        solid: Whether the form is nonzero on it.
         starts: Where each cell begins in a broken vector.
-        elements: The broken nodes of each element.
-        matrices: The element matrices.
-        semidefinite: Whether all of them, on all ranks, are positive semidefinite.
-        names: A hash of each element.
+        spans: Each cell's part of a broken vector.
         nodes: Global number of each broken node.
         points: Its coordinates.
-        masses: The integral of its shape function over the cell.
+        heights: Its position along a generic direction.
+        masses: The integral of its shape function over the solid part of the cell.
         measures: A positive volume that it stands for, over all cells.
         dofs: Global number of each broken dof.
-        sharing: How many coarse cells hold it; 0 for Dirichlet dofs.
-        graph: The adjacency of all coarse cells, through common nodes.
+        void: Whether it is free, and the form does not touch it. It is then held at zero.
+        sharing: How many coarse cells hold it; 0 for Dirichlet dofs and void ones.
     """
 
-    def __init__(self, fine: FineProblem, layout: Layout, masses: Floats) -> None:
-        """Assemble, check and gather. `masses` are the fine cells' own. Collective."""
-        self.fine, self.layout, self.comm = fine, layout, fine.comm
-        self.components = c = fine.components
-        self._route_elements()
-        self.matrices = self.from_elements.gather(fine.element_matrices(fine.a))
-        from_nodes = self._number_nodes()
-        self.dofs = unroll(self.nodes, c)
-        self.from_dofs = from_nodes if c == 1 else Scatter(self.comm, fine.dof_count, self.dofs)
-        with collective(self.comm):
-            semidefinite = check_elements(self.matrices, self.points, self.elements)
-        self.semidefinite = all(self.comm.allgather(semidefinite))
+    def __init__(
+        self, fine: Discretization, coarse: CoarseCells, masses: Floats, touched: Bools
+    ) -> None:
+        """Gather and number. Collective.
 
+        Args:
+            fine: The space and its conditions.
+            coarse: The coarse cells.
+            masses: For each owned fine cell, the integrals of its shape functions.
+            touched: For each, the dofs on which the form is not zero there.
+        """
+        geometry = fine.geometry
+        self.comm = fine.comm
+        self.coarse = coarse
+        self.dimension = geometry.dimension
+        self.components = c = fine.components
+        self.degree = fine.degree
+        self.node_count = fine.node_count
+        self.dof_count = fine.dof_count
+        self.fixed = fine.fixed
+        self.rounding = geometry.rounding()
+
+        element_starts = self._route_elements(fine)
+        self.element_spans = spans(element_starts)
+        centres = np.zeros((geometry.count, 3))
+        centres[:, : len(geometry.low)] = (geometry.midpoints - geometry.low) / geometry.spacing
+        self.element_centres = self.from_elements.gather(centres)
+
+        node_starts = self._number_nodes(fine, segments_of(element_starts))
+        from_nodes = Scatter(self.comm, fine.node_count, self.nodes)
+        self.starts = node_starts * c
+        self.spans = spans(self.starts)
+        self.dofs = unroll(self.nodes, c)
+        self.element_dofs = unroll(self.element_nodes, c)
+        self.from_dofs = from_nodes if c == 1 else Scatter(self.comm, fine.dof_count, self.dofs)
+
+        touched = self.from_elements.gather(touched)
         masses = self.from_elements.gather(masses)
-        self.masses = self._sum_at_nodes(masses)
+        self.solid = touched.any(axis=1)
+        self.masses = self._sum_at_nodes(masses * self.solid[:, None])
         shares = np.broadcast_to(masses.mean(axis=1, keepdims=True), masses.shape)
-        self.measures = from_nodes.gather(from_nodes.add(self._sum_at_nodes(shares)))
-        holders = from_nodes.add(np.ones(len(self.nodes))).astype(np.int32)
-        shared = from_nodes.gather(holders) > 1
-        labels = np.repeat(layout.owned, np.diff(self.starts) // c)
-        self.graph = touching(
-            self.comm, self.nodes[shared], fine.node_count, labels[shared], layout.count
+        self.measures = from_nodes.totals(self._sum_at_nodes(shares))
+
+        holders = from_nodes.totals(np.ones(len(self.nodes))).astype(np.int32)
+        self.graph = neighbour_graph(
+            self.comm,
+            count=coarse.count,
+            owned=coarse.owned,
+            starts=node_starts,
+            nodes=self.nodes,
+            node_count=fine.node_count,
+            points=self.points,
+            holders=holders,
         )
-        holders = np.repeat(holders, c)
-        holders[fine.fixed] = 0
-        self.sharing = self.from_dofs.gather(holders)
-        self._cells = self._split()
+        free = np.ones(fine.dof_count, dtype=bool)
+        free[fine.fixed] = False
+        free = self.from_dofs.gather(free)
+        self.void = free & (self.sum_at_dofs(touched) == 0)
+        self.sharing = np.repeat(holders, c) * (free & ~self.void)
 
     def __len__(self) -> int:
         """The number of owned cells."""
-        return len(self._cells)
-
-    def __iter__(self) -> Iterator[Cell]:
-        """The owned cells."""
-        return iter(self._cells)
-
-    def __getitem__(self, place: int) -> Cell:
-        """The cell with the label `layout.owned[place]`."""
-        return self._cells[place]
-
-    def rows(self, place: int) -> slice:
-        """A cell's part of a broken vector."""
-        return slice(int(self.starts[place]), int(self.starts[place + 1]))
+        return len(self.spans)
 
     @cached_property
     def shares(self) -> Floats:
-        """The part of a dof's load that each copy takes; zero at Dirichlet dofs."""
+        """The part of a dof's load that each copy takes; zero at dofs that are held."""
         return np.where(self.sharing > 0, 1 / np.maximum(self.sharing, 1), 0)
 
     @cached_property
-    def source_volumes(self) -> Floats:
-        """The volume of each owned cell, once for each component."""
-        return np.repeat(self.layout.volumes[self.layout.owned], self.components)
+    def held(self) -> Ints:
+        """The owned dofs that are not solved for: Dirichlet dofs and void ones. Collective."""
+        return np.flatnonzero(self.from_dofs.insert(self.sharing == 0))
 
     @cached_property
     def integration(self) -> sparse.csc_array:
         """Takes a broken function to its integral over each owned cell, by component."""
-        c, size = self.components, len(self.dofs)
-        rows = unroll(np.repeat(np.arange(len(self)), np.diff(self.starts) // c), c)
-        arrays = np.repeat(self.masses, c), rows, np.arange(size + 1)
-        return sparse.csc_array(arrays, shape=(len(self) * c, size))
+        c = self.components
+        rows = unroll(segments_of(self.starts // c), c)
+        arrays = np.repeat(self.masses, c), rows, np.arange(len(rows) + 1)
+        return sparse.csc_array(arrays, shape=(len(self) * c, len(rows)))
 
-    def split_load(self, load: Floats) -> Floats:
-        """A broken vector that sums to a load on the free owned dofs."""
+    def split_load(self, load: Scalars) -> Scalars:
+        """A broken vector that sums to a load on the free owned dofs. Collective."""
         broken = self.from_dofs.gather(load)
         broken *= self.shares
         return broken
 
-    def multiply(self, values: Floats) -> Floats:
-        """The broken load that the form makes of a broken function."""
-        load = np.zeros(values.shape)
-        for place, cell in enumerate(self):
-            if (part := values[self.rows(place)]).any():
-                load[self.rows(place)] = cell.stiffness @ part
-        return load
+    def sum_at_dofs(self, values: np.ndarray) -> Floats:
+        """For each broken dof, the sum of a value from every element around it. Collective."""
+        own = sum_at(self.element_dofs.ravel(), values.ravel(), len(self.dofs))
+        return self.from_dofs.totals(own)
 
-    def _route_elements(self) -> None:
-        geometry, labels = self.fine.geometry, self.layout.labelling.labels
+    def any_by_cell(self, flags: Bools) -> Bools:
+        """For each owned cell, whether a broken vector of flags has one set there."""
+        return np.logical_or.reduceat(flags, self.starts[:-1])
+
+    def describe_dof(self, dof: int) -> str:
+        """The place of a broken dof, for a message."""
+        return describe_point(self.points[dof // self.components])
+
+    def _route_elements(self, fine: Discretization) -> Ints:
+        """Link our elements with DOLFINx's cells, and return where each coarse cell's begin."""
+        geometry = fine.geometry
+        labels = self.coarse.labelling.labels
         numbers = ownership(self.comm, geometry.count)[self.comm.rank] + np.arange(geometry.count)
         offers = np.column_stack([labels, geometry.names, numbers])
-        labels, names, numbers = deliver(self.comm, self.layout.owners[labels], offers).T
+        labels, names, numbers = deliver(self.comm, self.coarse.owners[labels], offers).T
         order = _order_within(labels, names)
-        self.names = names[order]
+        self.element_names = names[order]
         self.from_elements = Scatter(self.comm, geometry.count, numbers[order])
-        self.element_starts = np.append(
-            np.searchsorted(labels[order], self.layout.owned), len(order)
-        )
+        return np.append(np.searchsorted(labels[order], self.coarse.owned), len(order))
 
-    def _number_nodes(self) -> Scatter:
-        fine, count = self.fine, len(self.layout.owned)
-        total = fine.space.dofmap.index_map.size_global
-        keys = self.from_elements.gather(fine.element_nodes())
-        keys += total * np.repeat(np.arange(count), np.diff(self.element_starts))[:, None]
-        first, self.elements = number(keys)
-        places, nodes = np.divmod(keys.ravel()[first], total)
+    def _number_nodes(self, fine: Discretization, element_places: Ints) -> Ints:
+        """Give each cell its own copy of its nodes, and return where each cell's begin."""
+        geometry = fine.geometry
+        total = fine.total_dofs // fine.components
+        keys = self.from_elements.gather(fine.element_nodes()) + total * element_places[:, None]
+        first, self.element_nodes = number(keys)
+        places, self.nodes = np.divmod(keys.ravel()[first], total)
         del keys, first
-        points = Scatter(self.comm, fine.node_count, nodes).gather(fine.node_points())
+        points = Scatter(self.comm, fine.node_count, self.nodes).gather(fine.node_points())
+        heights = (points - geometry.low) @ GENERIC_DIRECTION[: points.shape[1]] / geometry.extent
 
         # The names of the elements around a node tell apart the two sides of a slit.
-        self.nodes = nodes
-        geometry = fine.geometry
-        heights = (points - geometry.low) @ GENERIC_DIRECTION[: points.shape[1]] / geometry.extent
-        around = np.broadcast_to(self.names[:, None] / 2.0**63, self.elements.shape)
+        around = np.broadcast_to(self.element_names[:, None] / 2.0**63, self.element_nodes.shape)
         order = _order_within(places, heights + 1e-13 * self._sum_at_nodes(around))
-        inverse = np.empty(len(order), dtype=np.int32)
+        inverse = np.empty(len(order), dtype=np.int64)
         inverse[order] = np.arange(len(order))
-        self.elements, self.nodes, self.points = inverse[self.elements], nodes[order], points[order]
-        self._heights = heights[order]
-        self.starts = np.searchsorted(places, np.arange(count + 1)) * self.components
-        return Scatter(self.comm, fine.node_count, self.nodes)
+        self.element_nodes = inverse[self.element_nodes]
+        self.nodes = self.nodes[order]
+        self.points = points[order]
+        self.heights = heights[order]
+        return np.searchsorted(places, np.arange(len(self.coarse.owned) + 1))
 
     def _sum_at_nodes(self, values: Floats) -> Floats:
-        return np.bincount(self.elements.ravel(), values.ravel(), len(self.nodes)).astype(float)
-
-    def _split(self) -> list[Cell]:
-        c, geometry = self.components, self.fine.geometry
-        elements = unroll(self.elements, c)
-        entries = self.matrices.diagonal(axis1=1, axis2=2).ravel()
-        diagonal = np.bincount(elements.ravel(), entries, len(self.dofs))
-        self.diagonal = diagonal = self.from_dofs.gather(self.from_dofs.add(diagonal))
-        with collective(self.comm):
-            if np.any(empty := (diagonal <= 0) & (self.sharing > 0)):
-                raise singular_region(self.points[np.argmax(empty) // c])
-
-        centres = np.zeros((len(elements), 3))
-        centres[:, : len(geometry.low)] = self.from_elements.gather(
-            geometry.midpoints - geometry.low
-        )
-        centres[:, : len(geometry.low)] /= geometry.spacing()
-        loads = np.kron(self.masses[:, None], np.eye(c))
-        heights = np.repeat(self._heights, c)
-        ranges = zip(
-            self.layout.owned, pairwise(self.element_starts), pairwise(self.starts), strict=True
-        )
-        return [
-            Cell(
-                label=int(label),
-                matrices=self.matrices[first:last],
-                elements=elements[first:last] - int(begin),
-                centres=centres[first:last],
-                dofs=self.dofs[begin:end],
-                sharing=self.sharing[begin:end],
-                diagonal=diagonal[begin:end],
-                heights=heights[begin:end],
-                loads=loads[begin:end],
-                volume=float(self.layout.volumes[label]),
-            )
-            for label, (first, last), (begin, end) in ranges
-        ]
-
-
-def singular_region(point: Floats) -> SLODValueError:
-    """The refusal of a coefficient that leaves the solution undetermined."""
-    return SLODValueError(
-        f"The coefficient is zero on a region around {describe_point(point)}, so the problem is "
-        "singular. Give it a small positive value there, or leave the region out of the mesh."
-    )
+        return sum_at(self.element_nodes.ravel(), values.ravel(), len(self.nodes))
 
 
 def _order_within(groups: Ints, values: np.ndarray) -> Ints:

@@ -1,13 +1,14 @@
 """Messages between the ranks that share something, and no others."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints, offsets_of
+from dolfinx_slod.arrays import Ints, Scalars, offsets_of, sum_at
 
 _TAG = 21_070
 
@@ -62,7 +63,8 @@ class Scatter:
         """This rank holds `owned` rows, and wants the global rows `wanted`, repeats allowed."""
         starts = ownership(comm, owned)
         owners = owners_of(wanted, starts)
-        self._comm, self._owned = comm, owned
+        self._comm = comm
+        self._owned = owned
         self._places = by_rank(owners)
         self._places.pop(comm.rank, None)
         self._served = exchange(
@@ -82,12 +84,16 @@ class Scatter:
             result[self._places[rank]] = rows
         return result
 
-    def add(self, values: Floats) -> Floats:
+    def add(self, values: Scalars) -> Scalars:
         """Sum a value for each wanted row into the owned rows."""
-        result = np.bincount(self._local, values, self._owned + 1)[:-1].astype(float, copy=False)
+        result = sum_at(self._local, values, self._owned + 1)[:-1]
         for rank, rows in self._returned(values).items():
             np.add.at(result, self._served[rank], rows)
         return result
+
+    def totals(self, values: Scalars) -> Scalars:
+        """For each wanted row, the sum of the values of all who want it."""
+        return self.gather(self.add(values))
 
     def insert(self, values: np.ndarray) -> np.ndarray:
         """Write a value for each wanted row into the owned rows; the others are zero."""
@@ -106,11 +112,15 @@ def reduce_by_label(
     comm: MPI.Comm, labels: Ints, values: np.ndarray, count: int, op: MPI.Op = MPI.SUM
 ) -> np.ndarray:
     """The sum, minimum or maximum of the rows of `values` with each label, on all ranks."""
-    limits = np.finfo(values.dtype) if values.dtype.kind == "f" else np.iinfo(values.dtype)
-    ufunc, start = (
-        (np.add, 0) if op == MPI.SUM else (np.minimum, limits.max) if op == MPI.MIN
-        else (np.maximum, limits.min)
-    )  # fmt: skip
+    limits = np.iinfo(values.dtype) if values.dtype.kind in "iu" else np.finfo(values.dtype)
+    ufunc: np.ufunc
+    start: Any
+    if op == MPI.SUM:
+        ufunc, start = np.add, 0
+    elif op == MPI.MIN:
+        ufunc, start = np.minimum, limits.max
+    else:
+        ufunc, start = np.maximum, limits.min
     width = int(np.prod(values.shape[1:]))
     result = np.full((width, count), start, dtype=values.dtype)
     for target, column in zip(result, values.reshape(len(values), width).T, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dolfinx_slod.arrays import Ints
+from dolfinx_slod.arrays import Bools, Ints
 from dolfinx_slod.partition.exchange import deliver, owners_of, ownership
 
 
@@ -66,3 +66,13 @@ def neighbourhoods(graph: sparse.csr_array, centres: Ints, layers: Ints) -> spar
         reached = reached + front * (layer + 1)
     reached.sort_indices()
     return reached
+
+
+def within(graph: sparse.csr_array, chosen: Bools, layers: Ints) -> Bools:
+    """Which nodes have a `chosen` node within their own number of `layers`."""
+    if not chosen.any():
+        return chosen
+    distances = csgraph.dijkstra(
+        graph, indices=np.flatnonzero(chosen), unweighted=True, limit=layers.max(), min_only=True
+    )
+    return distances <= layers

@@ -3,22 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh as dmesh
 
-from dolfinx_slod.arrays import Floats, Ints, describe_point
-from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, require_integer
+from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, require_integer, warn
+from dolfinx_slod.fem.coarse import CoarseMesh, Mesh, MeshTags, tagged_labels
 from dolfinx_slod.fem.geometry import Geometry
-from dolfinx_slod.partition.agglomerates import agglomerate
-from dolfinx_slod.partition.frames import Boxes, CoarseMesh, Frame
+from dolfinx_slod.partition.agglomerates import agglomerate, connected_pieces
+from dolfinx_slod.partition.boxes import Boxes, Frame
+from dolfinx_slod.partition.exchange import reduce_by_label
 
-type Coarse = dmesh.Mesh | dmesh.MeshTags | Sequence[int] | np.ndarray | int | None
+type Coarse = Mesh | MeshTags | Sequence[int] | np.ndarray | int | None
 
-#: Nodes per coarse cell when the size is left to us, in 1D, 2D and 3D. These keep the patches
-#: cheap and the coarse problem small.
-_DEFAULT_NODES = {1: 16, 2: 256, 3: 100}
+#: Labels are scattered if this share of the domain lies apart from the rest of its coarse cell.
+_SCATTERED = 0.2
 
 
 @dataclass(frozen=True)
@@ -37,32 +39,53 @@ class Labelling:
     frame: Frame | None = None
     structured: bool = True
 
+    @classmethod
+    def of(
+        cls, comm: MPI.Comm, numbers: Ints, frame: Frame | None = None, *, structured: bool = True
+    ) -> Self:
+        """Close the gaps in the user's `numbers`. Collective."""
+        originals = np.unique(np.concatenate(comm.allgather(np.unique(numbers))))
+        return cls(np.searchsorted(originals, numbers), originals, frame, structured)
 
-def label_cells(geometry: Geometry, coarse: Coarse, volumes: Floats, nodes: int) -> Labelling:
-    """Interpret `coarse` for fine cells of these `volumes`, and free `nodes` in all. Collective."""
-    mesh, frame = geometry.mesh, None
-    comm, cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
-    if coarse is None:
-        wanted = max(nodes / _DEFAULT_NODES[mesh.topology.dim], min(nodes / 9, 16), 1)
-        coarse = min(2 ** round(np.log2(wanted)), cells)
-    if isinstance(coarse, Integral):
-        if require_integer("coarse", coarse) > cells:
-            raise too_fine(f"it asks for {coarse} coarse cells out of {cells} fine ones")
-        labels = agglomerate(geometry, volumes, int(coarse))
-    elif isinstance(coarse, dmesh.Mesh | tuple) or _is_shape(geometry, coarse):
+
+def is_count(coarse: Coarse) -> bool:
+    """Whether `coarse` asks for agglomerates."""
+    return isinstance(coarse, Integral)
+
+
+def label_cells(
+    geometry: Geometry, coarse: Coarse, volumes: Floats, stiffness: Floats | None = None
+) -> Labelling:
+    """Interpret `coarse`, which is not `None`. Collective.
+
+    Args:
+        geometry: The fine cells.
+        coarse: The user's argument.
+        volumes: The measure of each owned fine cell.
+        stiffness: The operator's relative stiffness along each axis, to shape agglomerates by.
+    """
+    comm = geometry.comm
+    if is_count(coarse):
+        count = require_integer("coarse", coarse)
+        if count > geometry.total:
+            raise too_fine(f"it asks for {count} coarse cells out of {geometry.total} fine ones")
+        numbers = agglomerate(geometry, volumes, count, stiffness)
+        return Labelling.of(comm, numbers, structured=False)
+
+    if isinstance(coarse, Mesh | tuple) or _is_shape(geometry, coarse):
         frame = (
-            CoarseMesh(geometry, coarse)
-            if isinstance(coarse, dmesh.Mesh)
-            else _boxes(geometry, coarse)
+            CoarseMesh(geometry, coarse) if isinstance(coarse, Mesh) else _boxes(geometry, coarse)
         )
+        midpoints = geometry.midpoints
         with collective(comm):
-            labels = frame.locate(geometry.midpoints)
-    else:
-        with collective(comm):
-            labels = _given(geometry, coarse)
-    originals = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
-    structured = not isinstance(coarse, Integral)
-    return Labelling(np.searchsorted(originals, labels), originals, frame, structured)
+            numbers = frame.locate(midpoints)
+        return Labelling.of(comm, numbers, frame)
+
+    with collective(comm):
+        numbers = _given(geometry, coarse)
+    labelling = Labelling.of(comm, numbers)
+    _warn_if_scattered(geometry, labelling, volumes)
+    return labelling
 
 
 def too_fine(reason: str) -> SLODValueError:
@@ -76,7 +99,7 @@ def too_fine(reason: str) -> SLODValueError:
 def _is_shape(geometry: Geometry, coarse: object) -> bool:
     """Whether a list stands for boxes. Labels differ from rank to rank, so all must agree."""
     short = isinstance(coarse, list) and 0 < len(coarse) <= 3 and len(coarse) != geometry.count
-    return all(geometry.mesh.comm.allgather(short))
+    return all(geometry.comm.allgather(short))
 
 
 def _boxes(geometry: Geometry, shape: Any) -> Boxes:
@@ -89,8 +112,8 @@ def _boxes(geometry: Geometry, shape: Any) -> Boxes:
 
 
 def _given(geometry: Geometry, coarse: object) -> Ints:
-    if isinstance(coarse, dmesh.MeshTags):
-        return _tagged(geometry, coarse)
+    if isinstance(coarse, MeshTags):
+        return tagged_labels(geometry, coarse)
     labels = np.asarray(coarse)
     if labels.ndim != 1 or (labels.dtype.kind not in "iu" and labels.size):
         raise SLODTypeError(
@@ -105,23 +128,18 @@ def _given(geometry: Geometry, coarse: object) -> Ints:
     return labels.astype(np.int64)
 
 
-def _tagged(geometry: Geometry, tags: dmesh.MeshTags) -> Ints:
-    topology = geometry.mesh.topology
-    if tags.dim != topology.dim:
-        raise SLODValueError(
-            f"`coarse` has the wrong dimension: it tags entities of dimension {tags.dim}. Tag "
-            f"the cells, of dimension {topology.dim}."
+def _warn_if_scattered(geometry: Geometry, labelling: Labelling, volumes: Floats) -> None:
+    """A patch is local only if its cells are, so each should be mainly one piece."""
+    comm = geometry.comm
+    pieces, count = connected_pieces(geometry, labelling.labels)
+    sizes = reduce_by_label(comm, pieces, volumes, count)
+    labels = reduce_by_label(comm, pieces, labelling.labels, count, MPI.MIN)
+    largest = np.zeros(len(labelling.originals))
+    np.maximum.at(largest, labels[sizes > 0], sizes[sizes > 0])
+    apart = 1 - largest.sum() / sizes.sum()
+    if apart > _SCATTERED and len(largest) > 1:
+        warn(
+            f"The cells that `coarse` labels are scattered: {apart:.0%} of the domain lies apart "
+            "from the rest of its coarse cell, which makes the space poor. Give one label to each "
+            "compact, connected group of fine cells, or pass their number instead."
         )
-    if tags.topology.index_map(tags.dim) is not topology.index_map(tags.dim):
-        raise SLODValueError("`coarse` tags another mesh. Tag the cells of the mesh of `a`.")
-    if tags.values.dtype.kind not in "iu":
-        raise SLODTypeError(f"`coarse` must have integer tags, not {tags.values.dtype}.")
-    owned = tags.indices < geometry.count
-    labels, tagged = np.zeros(geometry.count, dtype=np.int64), np.zeros(geometry.count, dtype=bool)
-    labels[tags.indices[owned]], tagged[tags.indices[owned]] = tags.values[owned], True
-    if not tagged.all():
-        raise SLODValueError(
-            "`coarse` does not cover the mesh: the cell at "
-            f"{describe_point(geometry.midpoints[np.argmin(tagged)])} has no tag. Tag every cell."
-        )
-    return labels

@@ -1,50 +1,116 @@
 """Condensing the owned cells, with the extras that only some jobs need."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-import ufl
 
-from dolfinx_slod.arrays import Floats
-from dolfinx_slod.fem.facets import facet_masses, interior_facets
+from dolfinx_slod.arrays import Bools, Floats, Ints, Scalars
+from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg.elimination import BlockMatrix
-from dolfinx_slod.partition.broken import OwnedCells
-from dolfinx_slod.patches.condensation import CondensedCell, Facets, Interior
+from dolfinx_slod.partition.broken import BrokenLayout
+from dolfinx_slod.partition.facets import interior_facets
+from dolfinx_slod.patches.condensation import CondensedCell, Facets, FineCell, Interior
+from dolfinx_slod.patches.operator import BrokenOperator
+from dolfinx_slod.patches.sources import Sources
+
+
+def fine_cell(operator: BrokenOperator, sources: Sources, place: int) -> FineCell:
+    """The owned cell at `place`."""
+    layout = operator.layout
+    span = layout.spans[place]
+    c = layout.components
+    return FineCell(
+        matrix=operator.cell_matrix(place),
+        definite=operator.traits.definite,
+        centres=layout.element_centres[layout.element_spans[place]],
+        dofs=layout.dofs[span],
+        sharing=layout.sharing[span],
+        diagonal=operator.diagonal[span],
+        heights=layout.heights[span.start // c : span.stop // c].repeat(c),
+        loads=sources.loads[place],
+        volume=float(layout.coarse.volumes[layout.coarse.owned[place]]),
+    )
+
+
+def h1_matrices(assembler: Assembler, layout: BrokenLayout) -> Floats:
+    """The inner product of H¹ on each of the layout's elements. Collective."""
+    return layout.from_elements.gather(assembler.gradient_matrices() + assembler.mass_matrices())
+
+
+@dataclass(frozen=True)
+class ElementFacets:
+    """The facets of each of the layout's elements.
+
+    Attributes:
+        names: Their global numbers, shape (elements, facets).
+        inside: Whether they are off the domain's boundary.
+        masses: Their mass matrices, shape (elements, facets, n, n).
+    """
+
+    names: Ints
+    inside: Bools
+    masses: Floats
+
+    @classmethod
+    def assemble(cls, assembler: Assembler, geometry: Geometry, layout: BrokenLayout) -> Self:
+        """Assemble and gather. Collective."""
+        inside = interior_facets(geometry)
+        sides = np.eye(inside.shape[1], dtype=bool)
+        masses = np.stack([assembler.facet_masses(inside & side) for side in sides], axis=1)
+        gather = layout.from_elements.gather
+        return cls(gather(geometry.facets()[0]), gather(inside), gather(masses))
 
 
 class Condenser:
-    """Condenses owned cells on request, and later extends functions into them."""
+    """Condenses owned cells on request, and later extends functions into them.
 
-    def __init__(self, cells: OwnedCells, *, norms: bool = False, facets: bool = False) -> None:
-        """Assemble H¹ `norms` and masses of `facets` if the cells are to carry them. Collective."""
-        self._cells, fine = cells, cells.fine
-        self._norms = self._facets = None
+    Attributes:
+        layout: The cells.
+    """
+
+    def __init__(
+        self,
+        operator: BrokenOperator,
+        sources: Sources,
+        *,
+        norms: Floats | None = None,
+        facets: ElementFacets | None = None,
+    ) -> None:
+        """The condensed cells carry their `norms` and `facets` if these are given."""
+        self.layout = operator.layout
+        self._operator = operator
+        self._sources = sources
+        self._norms = norms
+        self._facets = facets
         self._interiors: dict[int, Interior] = {}
-        if norms:
-            u, v = ufl.TrialFunction(fine.space), ufl.TestFunction(fine.space)
-            form = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
-            self._norms = cells.from_elements.gather(fine.element_matrices(form))
-        if facets:
-            inside = interior_facets(fine.geometry)
-            arrays = fine.geometry.facets()[0], inside, facet_masses(fine, inside)
-            self._facets = [cells.from_elements.gather(array) for array in arrays]
 
     def __call__(self, place: int) -> CondensedCell:
         """Condense the owned cell at `place`."""
-        cell, interior = self._cells[place], Interior(self._cells[place])
-        self._interiors[place], condensed = interior, interior.condense()
-        elements = slice(*self._cells.element_starts[place : place + 2])
+        interior = self.interior(place)
+        condensed = interior.condense()
+        elements = self.layout.element_spans[place]
         if self._norms is not None:
-            functions = interior.extend(np.eye(len(condensed.dofs)))
-            norm = BlockMatrix.of_elements(self._norms[elements], cell.elements)
-            condensed = replace(condensed, norm=functions.T @ (norm @ functions))
+            functions = interior.extend(np.eye(len(condensed.matrix)))
+            dofs = self._operator.cell_elements(place)
+            norm = BlockMatrix.of_elements(self._norms[elements], dofs)
+            condensed = replace(condensed, norm=functions.conj().T @ (norm @ functions))
         if self._facets is not None:
-            names, inside, masses = (array[elements] for array in self._facets)
-            dofs = cell.dofs[cell.elements[np.nonzero(inside)[0]]]
-            facets = Facets(names[inside], dofs, masses[inside]).unpaired()
-            condensed = replace(condensed, facets=facets)
+            inside = self._facets.inside[elements]
+            beside = self.layout.element_dofs[elements][np.nonzero(inside)[0]]
+            names = self._facets.names[elements][inside]
+            masses = self._facets.masses[elements][inside]
+            facets = Facets(names, self.layout.dofs[beside], masses)
+            condensed = replace(condensed, facets=facets.unpaired())
         return condensed
 
-    def extend(self, place: int, coordinates: Floats, load: Floats | None = None) -> Floats:
+    def interior(self, place: int) -> Interior:
+        """The factorized interior of an owned cell, which is kept until `extend`."""
+        if place not in self._interiors:
+            self._interiors[place] = Interior(fine_cell(self._operator, self._sources, place))
+        return self._interiors[place]
+
+    def extend(self, place: int, coordinates: Scalars, load: Scalars | None = None) -> Scalars:
         """`Interior.extend` on a condensed cell, whose factors then make room for the result."""
         return self._interiors.pop(place).extend(coordinates, load)

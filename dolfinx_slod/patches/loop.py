@@ -5,66 +5,58 @@ patch into functions, and each cell's part of these goes back to the cell's owne
 """
 
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from tqdm import tqdm
 
-from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.arrays import Ints, Scalars, joined, spans
 from dolfinx_slod.errors import collective
-from dolfinx_slod.partition.broken import OwnedCells
 from dolfinx_slod.partition.exchange import by_rank, exchange
-from dolfinx_slod.patches.condensation import Block, CondensedCell
+from dolfinx_slod.patches.block import Block
+from dolfinx_slod.patches.condensation import CondensedCell
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.threads import in_threads
 
 #: Keys that name some functions, and a column of coordinates for each.
-type Functions = tuple[Ints, Floats]
-#: Patches, each with the labels of its cells.
-type Batch = list[tuple[Ints, Patch]]
-#: A job takes several patches, so that it can finish one kind of step on all before the next.
-#: Solving a patch empties the processor's cache, which makes the small steps twice as slow.
-type Job = Callable[[Batch], list[Functions]]
-type _Parts = tuple[list[Ints], list[Floats]]
-
-#: A batch is full once its responses have this many entries.
-_BATCH = 250_000
+type Functions = tuple[Ints, Scalars]
+#: What to make of a patch. Several threads may call it at once.
+type Job = Callable[[Patch], Functions]
 
 
-class Patches:
+class PatchLoop:
     """The patches around some of this rank's cells."""
 
-    def __init__(
-        self, cells: OwnedCells, reach: sparse.csr_array, condenser: Condenser | None = None
-    ) -> None:
+    def __init__(self, condenser: Condenser, reach: sparse.csr_array) -> None:
         """Fetch the condensed cells. `reach` is as `neighbourhoods` makes it. Collective."""
-        self._cells, layout = cells, cells.layout
+        self._condenser = condenser
         self._reach = reach
-        needed = np.unique(self._reach.indices)
-        requests = {rank: needed[places] for rank, places in by_rank(layout.owners[needed]).items()}
-        self._requests, asked = requests, exchange(cells.comm, requests)
-        self._condenser = condense = condenser or Condenser(cells)
-        with collective(cells.comm):
-            labels = np.unique(np.concatenate([needed[:0], *asked.values()]))
-            own = dict(
-                zip(labels, map(condense, np.searchsorted(layout.owned, labels)), strict=True)
-            )
-        replies = {rank: {int(k): own[k] for k in labels} for rank, labels in asked.items()}
+        self._comm = comm = condenser.layout.comm
+        coarse = condenser.layout.coarse
+
+        needed = np.unique(reach.indices)
+        owners = by_rank(coarse.owners[needed])
+        self._requests = {rank: needed[places] for rank, places in owners.items()}
+        asked = exchange(comm, self._requests)
+        with collective(comm):
+            labels = np.unique(joined(asked.values())).tolist()
+            condensed = in_threads(condenser, list(map(coarse.place_of, labels)))
+            own = dict(zip(labels, condensed, strict=True))
+        self._shared = {label: len(cell.dofs) for label, cell in own.items()}
+        replies = {rank: {k: own[k] for k in some.tolist()} for rank, some in asked.items()}
         self._condensed: dict[int, CondensedCell] = {}
-        for reply in exchange(cells.comm, replies, requests).values():
+        for reply in exchange(comm, replies, self._requests).values():
             self._condensed.update(reply)
 
-    def __iter__(self) -> Iterator[tuple[Ints, Patch]]:
-        """Each patch, with the labels of its cells."""
-        for begin, end in pairwise(self._reach.indptr):
-            labels = self._reach.indices[begin:end]
-            cells = [self._condensed[label] for label in labels.tolist()]
-            yield labels, Patch(cells, self._reach.data[begin:end] - 1)
+    def __iter__(self) -> Iterator[Patch]:
+        """Each patch."""
+        return map(self._patch, spans(self._reach.indptr))
 
     def run(
-        self, job: Job, progress: bool | None = False, load: Floats | None = None
+        self, job: Job, progress: bool | None = False, load: Scalars | None = None
     ) -> dict[int, Block]:
         """Do the job on each patch, and sum the functions with equal keys. Collective.
 
@@ -76,52 +68,58 @@ class Patches:
         Returns:
             The functions on each owned cell that they reach, by the cell's place.
         """
-        cells, comm = self._cells, self._cells.comm
-        parts: dict[int, _Parts] = {label: ([], []) for label in self._condensed}
-        shown = progress if comm.rank == 0 else False
+        comm = self._comm
         with collective(comm):
-            for batch in _batches(with_progress(self, self._reach.shape[0], shown)):
-                for (labels, patch), (keys, coordinates) in zip(batch, job(batch), strict=True):
-                    ranges = zip(labels.tolist(), pairwise(patch.offsets.tolist()), strict=True)
-                    for label, (begin, end) in ranges:
-                        parts[label][0].append(keys)
-                        parts[label][1].append(coordinates[begin:end])
+            parts = self._parts(job, progress if comm.rank == 0 else False)
         self._condensed.clear()
-
         outgoing = {
-            rank: {label: _summed(*parts.pop(label)) for label in labels.tolist()}
+            rank: {label: _summed(parts.pop(label)) for label in labels.tolist()}
             for rank, labels in self._requests.items()
         }
-        messages, blocks = list(exchange(comm, outgoing).values()), {}
+        messages = list(exchange(comm, outgoing).values())
+        layout = self._condenser.layout
+
+        def extend(label: int) -> tuple[int, Block]:
+            place = layout.coarse.place_of(label)
+            arrived = [message.pop(label) for message in messages if label in message]
+            keys, coordinates = _summed(arrived)
+            own = None if load is None else load[layout.spans[place], None]
+            values = self._condenser.extend(place, coordinates, own)
+            return place, Block(keys, values, coordinates[self._shared[label] :].copy())
+
         with collective(comm):
-            for place, label in enumerate(cells.layout.owned.tolist()):
-                if arrived := [message.pop(label) for message in messages if label in message]:
-                    keys, coordinates = _summed(*zip(*arrived, strict=True))
-                    own = None if load is None else load[cells.rows(place), None]
-                    values = self._condenser.extend(place, coordinates, own)
-                    blocks[place] = Block(keys, values, coordinates[-cells.components :].copy())
-        return blocks
+            return dict(in_threads(extend, list(self._shared)))
+
+    def _patch(self, row: slice) -> Patch:
+        labels = self._reach.indices[row]
+        cells = [self._condensed[label] for label in labels.tolist()]
+        return Patch(cells, labels, self._reach.data[row] - 1)
+
+    def _parts(self, job: Job, progress: bool | None) -> dict[int, list[Functions]]:
+        """The part that each patch's functions have on each cell, by label."""
+
+        def solve(row: slice) -> tuple[Ints, list[slice], Functions]:
+            patch = self._patch(row)
+            return patch.labels, patch.spans, job(patch)
+
+        rows = spans(self._reach.indptr)
+        solved = with_progress(in_threads(solve, rows), len(rows), progress)
+        parts: dict[int, list[Functions]] = defaultdict(list)
+        for labels, cell_spans, (keys, coordinates) in solved:
+            for label, span in zip(labels.tolist(), cell_spans, strict=True):
+                parts[label].append((keys, coordinates[span]))
+        return parts
 
 
-def _batches(patches: Iterable[tuple[Ints, Patch]]) -> Iterator[Batch]:
-    batch, entries = [], 0
-    for labels, patch in patches:
-        batch.append((labels, patch))
-        entries += len(patch.dofs) * len(patch.sources)
-        if entries >= _BATCH:
-            yield batch
-            batch, entries = [], 0
-    yield batch
-
-
-def _summed(keys: Sequence[Ints], coordinates: Sequence[Floats]) -> Functions:
+def _summed(parts: Sequence[Functions]) -> Functions:
     """The functions in order of their keys, and those with equal keys summed."""
-    names, columns = np.concatenate(keys), np.concatenate(coordinates, axis=1)
-    if (names[1:] > names[:-1]).all():
-        return names, columns
-    order = np.argsort(names, kind="stable")
-    names, starts = np.unique(names[order], return_index=True)
-    return names, np.add.reduceat(columns[:, order], starts, axis=1)
+    keys = np.concatenate([keys for keys, _ in parts])
+    columns = np.concatenate([coordinates for _, coordinates in parts], axis=1)
+    if (keys[1:] > keys[:-1]).all():
+        return keys, columns
+    order = np.argsort(keys, kind="stable")
+    keys, starts = np.unique(keys[order], return_index=True)
+    return keys, np.add.reduceat(columns[:, order], starts, axis=1)
 
 
 def with_progress[T](patches: Iterable[T], count: int, shown: bool | None) -> Iterable[T]:

@@ -1,11 +1,11 @@
-"""A patch of condensed cells, and its responses to piecewise constant sources."""
+"""A patch of condensed cells, and its responses to their sources."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints, offsets_of
+from dolfinx_slod.arrays import Ints, Scalars, offsets_of, spans
 from dolfinx_slod.linalg.elimination import ELIMINATED, FIXED, KEPT, BlockMatrix, Elimination
 from dolfinx_slod.linalg.loops import number
 from dolfinx_slod.patches.condensation import CondensedCell
@@ -14,73 +14,118 @@ from dolfinx_slod.patches.condensation import CondensedCell
 class Patch:
     """The paper's ω: condensed cells, with one number for each coordinate that they share.
 
-    The unknowns are the sources, the *rim* (the paper's Γ₁: dofs shared with cells outside)
-    and the *skeleton* (dofs shared only among the patch's cells).
+    The unknowns are the shared dofs, followed by the strengths of the sources. The dofs are on
+    the *rim* (the paper's Γ₁: shared with cells outside) or on the *skeleton* (shared only among
+    the patch's cells).
 
     Attributes:
         cells: The condensed cells.
+        labels: Their global numbers.
         centre: Place of the centre cell among them.
-        components: Sources per cell.
-        distances: Layer of each source; 0 in the centre cell.
-        volumes: Volume of each source's cell.
-        dofs: Global number of each unknown.
+        definite: Whether the form is.
+        dofs: Global number of each dof.
+        size: The number of unknowns.
         index: The unknown behind each coordinate of each cell, cell after cell.
-        offsets: Where each cell begins in `index`.
-        sources: The unknowns that are sources, cell after cell.
+        spans: Each cell's part of `index`.
         rim: The unknowns on the rim.
         skeleton: Mask of the unknowns on the skeleton.
+        matrix: The sum of the cells' matrices.
+        source_starts: Where each cell's sources begin among the patch's.
+        places: The cell of each source.
+        distances: Its layer; 0 in the centre cell.
+        volumes: Its volume.
     """
 
-    def __init__(self, cells: Sequence[CondensedCell], distances: Ints) -> None:
-        """Join cells, given the layer of each."""
+    def __init__(self, cells: Sequence[CondensedCell], labels: Ints, layers: Ints) -> None:
+        """Join cells, given the label and the layer of each."""
         self.cells = cells
-        self.components = components = cells[0].components
-        self.centre = int(distances.argmin())
-        self.distances = distances.repeat(components)
-        self.volumes = np.array([cell.volume for cell in cells]).repeat(components)
-        self._sizes = np.array([len(cell.dofs) for cell in cells])
-        self.offsets = offsets_of(self._sizes)
-        dofs = np.concatenate([cell.dofs for cell in cells])
-        self._first, self.index = number(dofs)
-        self.dofs, held = dofs[self._first], np.bincount(self.index)
-        sharing = self.collect("sharing")
-        self.sources = self.index[(self.offsets[1:, None] + np.arange(-components, 0)).ravel()]
-        self.rim = (held < sharing).nonzero()[0]
-        self.skeleton = held == sharing
-        self.matrix = BlockMatrix([cell.matrix for cell in cells], self.index, self.offsets)
+        self.labels = labels
+        self.centre = int(layers.argmin())
+        self.definite = cells[0].definite
 
-    def collect(self, field: str) -> np.ndarray:
-        """A per-coordinate field of the cells, per unknown."""
-        return np.concatenate([getattr(cell, field) for cell in self.cells])[self._first]
+        shared = np.array([len(cell.dofs) for cell in cells])
+        sizes = np.array([len(cell.matrix) for cell in cells])
+        counts = sizes - shared
+        self.source_starts = offsets_of(counts)
+        self.places = np.arange(len(cells)).repeat(counts)
+        self.distances = layers[self.places]
+        self.volumes = np.array([cell.volume for cell in cells])[self.places]
+
+        dofs = np.concatenate([cell.dofs for cell in cells])
+        self._first, numbers = number(dofs)
+        self.dofs = dofs[self._first]
+        self.size = len(self.dofs) + len(self.places)
+        offsets = offsets_of(sizes)
+        self.spans = spans(offsets)
+        is_dof = np.ones(offsets[-1], dtype=bool)
+        is_dof[np.arange(len(self.places)) + shared.cumsum()[self.places]] = False
+        self.index = np.empty(offsets[-1], dtype=np.int64)
+        self.index[is_dof] = numbers
+        self.index[~is_dof] = np.arange(len(self.dofs), self.size)
+
+        closed = np.bincount(numbers) == self.collect("sharing")
+        self.rim = np.flatnonzero(~closed)
+        self.skeleton = np.zeros(self.size, dtype=bool)
+        self.skeleton[: len(closed)] = closed
+        self._offsets = offsets
+        self.matrix = self.sum_of([cell.matrix for cell in cells])
 
     @property
-    def centre_rows(self) -> slice:
-        """The centre cell's part of `index`."""
-        return slice(self.offsets[self.centre], self.offsets[self.centre + 1])
+    def source_count(self) -> int:
+        """The number of sources."""
+        return len(self.places)
+
+    @property
+    def sources(self) -> slice:
+        """The unknowns that are strengths of sources."""
+        return slice(len(self.dofs), self.size)
+
+    def name_sources(self, sources: Ints) -> tuple[Ints, Ints]:
+        """For some sources, the label of each one's cell and its slot there."""
+        places = self.places[sources]
+        return self.labels[places], sources - self.source_starts[places]
+
+    def collect(self, field: str) -> np.ndarray:
+        """A field that the cells have for their shared dofs, for each dof of the patch."""
+        return np.concatenate([getattr(cell, field) for cell in self.cells])[self._first]
+
+    def sum_of(self, matrices: Sequence[Scalars]) -> BlockMatrix:
+        """The sum of a matrix in the coordinates of each cell."""
+        return BlockMatrix(matrices, self.index, self._offsets)
 
     def eliminate(self, *, keep_rim: bool) -> Elimination:
         """Factorize the skeleton, with the rim held at zero or kept as a Schur complement."""
         roles = np.where(self.skeleton, np.int8(ELIMINATED), np.int8(FIXED))
         if keep_rim:
             roles[self.rim] = KEPT
-        return Elimination(self.matrix, np.array([cell.centre for cell in self.cells]), roles)
+        centres = np.array([cell.centre for cell in self.cells])
+        if self.definite:
+            return Elimination(self.matrix, centres, roles)
+        # A cell near a resonance has huge entries, which must not set the scale of the pivots.
+        scales = np.pad(self.collect("diagonal"), (0, self.source_count))
+        return Elimination(self.matrix, centres, roles, definite=False, scales=scales)
 
-    def respond(self, extra: Floats | None = None) -> "Responses":
-        """Solve for each indicator function, and for `extra` condensed loads on the centre."""
-        components, count = self.components, len(self.sources)
-        x = np.zeros((len(self.dofs), count + (0 if extra is None else extra.shape[1])))
-        loads = np.concatenate([cell.matrix[-components:] for cell in self.cells], axis=1)
-        first = np.arange(0, count, components).repeat(self._sizes)
-        x[self.index, first + np.arange(components)[:, None]] = -loads
+    def respond(self, extra: Scalars | None = None) -> "Responses":
+        """Solve for each source, and for `extra` condensed loads on the centre.
+
+        With B for the loads, I for the patch's interior and Γ for its rim, the responses are
+        Φ = A_II⁻¹ B_I, their fluxes are R = B_Γ - A_ΓI Φ, and their integrals are S = B_Iᵀ Φ.
+        """
+        count = self.source_count
+        width = count + (0 if extra is None else extra.shape[1])
+        x = np.zeros((self.size, width), dtype=self.matrix.dtype)
+        for cell, span, columns in zip(
+            self.cells, self.spans, spans(self.source_starts), strict=True
+        ):
+            x[self.index[span], columns] = -cell.matrix[:, len(cell.dofs) :]
         if extra is not None:
-            x[self.index[self.centre_rows], count:] = extra
+            x[self.index[self.spans[self.centre]], count:] = extra
 
         elimination = self.eliminate(keep_rim=False)
         elimination.forward(x)
         elimination.backward(x)
         self.matrix.subtract(x, x, ~self.skeleton, self.skeleton)
-        fluxes, integrals = x.take(self.rim, axis=0), x.take(self.sources, axis=0)
-        return Responses(self, x, fluxes, integrals)
+        return Responses(self, x, x.take(self.rim, axis=0), x[self.sources])
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,17 +137,19 @@ class Responses:
         values: Their values on the skeleton. The other rows mean nothing.
         fluxes: Minus their conormal derivatives on the rim. Testing a column with rim values
             gives the inner product of its source with their harmonic extension.
-        integrals: Their integral over each cell; for indicator loads, the Gram matrix in energy.
+        integrals: Their inner product with each source. For the sources' own responses and a
+            definite form, this is the Gram matrix in energy.
     """
 
     patch: Patch
-    values: Floats
-    fluxes: Floats
-    integrals: Floats
+    values: Scalars
+    fluxes: Scalars
+    integrals: Scalars
 
-    def combine(self, weights: Floats) -> Floats:
+    def combine(self, weights: Scalars) -> Scalars:
         """Coordinates of combinations of the responses, cell after cell."""
-        patch, values = self.patch, self.values @ weights
+        patch = self.patch
+        values = self.values @ weights
         values[~patch.skeleton] = 0
-        values[patch.sources] = weights[: len(patch.sources)]
+        values[patch.sources] = weights[: patch.source_count]
         return values.take(patch.index, axis=0)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dolfinx_slod.arrays import Floats, Ints, offsets_of
 from dolfinx_slod.errors import collective
-from dolfinx_slod.methods import slod as methods
+from dolfinx_slod.methods import slod
 from dolfinx_slod.methods.harmonics import defects
 from dolfinx_slod.patches.loop import with_progress
 from dolfinx_slod.patches.responses import Responses
@@ -46,7 +46,7 @@ class TranslatedBasis:
         self._starts = offsets_of(self._extents.prod(axis=1))
 
         # A row for each kind and each cell of its patch: the function's coordinates there.
-        self._table = np.zeros((self._starts[-1], len(tiling.condensed.dofs)))
+        self._table = np.zeros((self._starts[-1], len(tiling.condensed.matrix)))
         extents = np.unique(self._extents, axis=0)
         own = extents[np.argsort(-extents.prod(axis=1), kind="stable")][comm.rank :: comm.size]
         with collective(comm):
@@ -116,9 +116,7 @@ def _function(responses: Responses, distances: Ints, rim: np.ndarray, dimension:
     patch.distances, patch.rim = distances, patch.rim[rim]
     responses = replace(responses, patch=patch, fluxes=responses.fluxes[rim])
     tested = defects(None, patch, responses.fluxes)
-    if dimension == 1:
-        return responses.combine(methods.interval_sources(responses, tested)[1])
-    return responses.combine(methods.stable_sources(responses, tested, loose=False)[1])
+    return responses.combine(slod.choose(responses, tested, 0, on_line=dimension == 1)[1])
 
 
 def _combine(indices: list[Ints]) -> Ints:

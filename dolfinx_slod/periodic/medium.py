@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.construct.feasibility import patch_bytes
-from dolfinx_slod.construct.pipeline import gather_cells
+from dolfinx_slod.construct.feasibility import patch_entries
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.construct.pipeline import prepare
 from dolfinx_slod.errors import SLODValueError, collective, require_integer
-from dolfinx_slod.fem.discretization import FineProblem
-from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.periodic.collocation import collocate
 from dolfinx_slod.periodic.kinds import TranslatedBasis
 from dolfinx_slod.periodic.tiling import Tiling
@@ -48,7 +48,7 @@ class PeriodicSpace:
         progress: bool | None = None,
     ) -> None:
         """Solve the distinct patches."""
-        fine, layers = FineProblem(a, ()), require_integer("layers", layers)
+        fine, layers = Discretization(a, ()), require_integer("layers", layers)
         dimension = len(fine.geometry.low)
         self._repeats = _per_axis("repeats", repeats, dimension)
         shape = _per_axis("coarse", coarse, dimension)
@@ -62,13 +62,17 @@ class PeriodicSpace:
                 "PeriodicSpace takes scalar forms with dx terms alone, on a mesh of full "
                 "dimension. For others, mesh the whole domain and use SLODSpace(periodic=True)."
             )
-        self._period: OwnedCells = gather_cells(fine, np.zeros(fine.geometry.count, dtype=int))
-        if not self._period.semidefinite:
-            raise SLODValueError("The form may be indefinite. Remove its negative reaction term.")
+        self._period, _ = prepare(fine, np.zeros(fine.geometry.count, dtype=int), Options())
+        traits = self._period.operator.traits
+        if not traits.definite or traits.sign < 0:
+            raise SLODValueError(
+                "PeriodicSpace takes symmetric positive definite forms, and this one may be "
+                "indefinite. Mesh the whole domain and use SLODSpace(periodic=True)."
+            )
         periods, layers = self._repeats // shape, 1 if dimension == 1 else layers
         _require_fit(fine, periods, shape, layers)
         with blas_threads():
-            self._tiling = Tiling(self._period, periods)
+            self._tiling = Tiling(self._period, periods, layers)
             self._basis = TranslatedBasis(fine.comm, self._tiling, shape, layers, progress)
 
     @property
@@ -86,7 +90,7 @@ class PeriodicSpace:
         if not np.isfinite(values).all():
             raise SLODValueError("`source` is NaN or infinite. Correct its values.")
         values = np.broadcast_to(values.T, shape).astype(float).ravel()
-        with blas_threads(), collective(self._period.comm):
+        with blas_threads(), collective(self._period.fine.comm):
             coefficients = collocate(self._basis.source_matrix(), shape, values)
             return PeriodicSolution(self, self._basis.coordinates(coefficients))
 
@@ -125,8 +129,8 @@ class PeriodicSolution:
             raise SLODValueError(f"There is no period {period}: the box has {repeats.tolist()}.")
         cell, within = np.divmod(index, self._tiling.periods)
         coordinates = self._coordinates[np.ravel_multi_index(tuple(cell), tuple(self._shape))]
-        values = self._tiling.period_values(coordinates, within)[: len(self._period.dofs)]
-        return self._period.fine.function(self._period.from_dofs.insert(values))
+        values = self._tiling.period_values(coordinates, within)[: len(self._period.layout.dofs)]
+        return self._period.fine.function(self._period.layout.from_dofs.insert(values))
 
     def _energies(self, subtracted: Floats) -> Floats:
         energies = np.empty(len(self._coordinates))
@@ -147,7 +151,7 @@ def _per_axis(name: str, value: int | Sequence[int], dimension: int) -> Ints:
     return np.array([require_integer(name, count) for count in counts])
 
 
-def _require_fit(fine: FineProblem, periods: Ints, shape: Ints, layers: int) -> None:
+def _require_fit(fine: Discretization, periods: Ints, shape: Ints, layers: int) -> None:
     dimension = len(shape)
     nodes = fine.space.dofmap.index_map.size_global
     width = nodes ** (1 / dimension) - 1
@@ -158,5 +162,5 @@ def _require_fit(fine: FineProblem, periods: Ints, shape: Ints, layers: int) -> 
     entries = (
         300 * dofs + kinds * cells * shared + shape.prod(dtype=float) * (2 * cells + shared + 300)
     )
-    needed = 8 * entries + patch_bytes(dimension, cells, shared, cells)
+    needed = 8 * (entries + patch_entries(dimension, cells, shared, cells))
     require_memory(fine.comm, needed, "Use fewer `layers`, or change the size of the coarse cells.")

@@ -6,15 +6,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.partition.broken import OwnedCells
-from dolfinx_slod.patches.condensation import Cell, Interior
+from dolfinx_slod.linalg.elimination import BlockMatrix
+from dolfinx_slod.patches.condensation import FineCell, Interior
 from dolfinx_slod.patches.responses import Patch
 
 #: Nodes this close, as a share of the period, are the same node.
 _SAME = 1e-8
-#: Node numbers are unique across this many periods along each axis.
-_SPAN = 4096
 
 
 def grid(shape: Ints) -> Ints:
@@ -34,11 +33,17 @@ class Tiling:
         condensed: The condensed cell.
     """
 
-    def __init__(self, period: OwnedCells, periods: Ints) -> None:
-        """Repeat `period`, which has a single coarse cell. Collective."""
-        self.periods, geometry = periods, period.fine.geometry
-        own = (period[0], period.points) if len(period) else None
-        cell, points = period.comm.bcast(own, root=int(period.layout.owners[0]))
+    def __init__(self, period: Setting, periods: Ints, layers: int) -> None:
+        """Repeat `period`, which has a single coarse cell, for patches of `layers`. Collective."""
+        self.periods = periods
+        self._span = (2 * layers + 1) * int(periods.max()) + 1  # More periods than any patch has.
+        geometry = period.fine.geometry
+        layout = period.layout
+        operator = period.operator
+        own = operator.matrices, layout.element_dofs, layout.element_centres, layout.points
+        matrices, elements, element_centres, points, masses, diagonal = layout.comm.bcast(
+            (*own, layout.masses, operator.diagonal), root=int(layout.coarse.owners[0])
+        )
         sides = geometry.high - geometry.low
         points = (points - geometry.low) / sides
         upper, self._lower = points > 1 - _SAME, points < _SAME
@@ -51,45 +56,46 @@ class Tiling:
                 f"bounding box do not match, as near {describe_point(where)}."
             )
 
-        self._strides = len(points) * _SPAN ** np.arange(len(periods))
+        self._strides = len(points) * self._span ** np.arange(len(periods))
         copies = grid(periods)
         numbers, nodes = np.unique(
             (copies @ self._strides)[:, None] + upper @ self._strides + twins, return_inverse=True
         )
         self._nodes = nodes.reshape(len(copies), len(points))
-        diagonal = np.bincount(twins, cell.diagonal, len(points))[numbers % len(points)]
-        centres = np.zeros((len(copies), len(cell.centres), 3))
-        centres[:, :, : len(periods)] = (copies * sides / geometry.spacing())[:, None]
-        tiled = Cell(
-            label=0,
-            matrices=np.tile(cell.matrices, (len(copies), 1, 1)),
-            elements=self._nodes[:, cell.elements].reshape(-1, cell.elements.shape[1]),
-            centres=(centres + cell.centres).reshape(-1, 3),
+        diagonal = np.bincount(twins, diagonal, len(points))[numbers % len(points)]
+        centres = np.zeros((len(copies), len(element_centres), 3))
+        centres[:, :, : len(periods)] = (copies * sides / geometry.spacing)[:, None]
+        tiled = FineCell(
+            matrix=BlockMatrix.of_elements(
+                np.tile(matrices, (len(copies), 1, 1)),
+                self._nodes[:, elements].reshape(-1, elements.shape[1]),
+            ),
+            definite=True,
+            centres=(centres + element_centres).reshape(-1, 3),
             dofs=numbers,
             sharing=2 ** self.faces(numbers, np.ones_like(periods)).sum(axis=(0, 2)),
             diagonal=diagonal,
             heights=np.zeros(len(numbers)),
-            loads=np.bincount(nodes.ravel(), np.tile(cell.loads[:, 0], len(copies)))[:, None],
-            volume=cell.volume * len(copies),
+            loads=np.bincount(nodes.ravel(), np.tile(masses, len(copies)))[:, None],
+            volume=float(layout.coarse.volumes[0]) * len(copies),
         )
         self.interior = Interior(tiled)
         self.condensed = self.interior.condense()
 
     def faces(self, numbers: Ints, shape: Ints) -> Bools:
         """Which faces of a block of `shape` coarse cells nodes lie on: (2 sides, nodes, axes)."""
-        places = numbers[:, None] // self._strides % _SPAN
+        places = numbers[:, None] // self._strides % self._span
         lower = (places == 0) & self._lower[numbers % len(self._lower)]
         return np.array([lower, places == shape * self.periods])
 
     def patch(self, shape: Ints) -> Patch:
         """A block of coarse cells, in the order of `grid`. Its whole boundary is rim."""
         model, cells = self.condensed, []
-        for label, position in enumerate(grid(shape)):
+        for position in grid(shape):
             dofs = model.dofs + (position * self.periods) @ self._strides
-            dofs[-1] = -1 - label
             centre = np.pad(position.astype(float), (0, 3 - len(shape)))
             cells.append(replace(model, dofs=dofs, centre=centre))
-        return Patch(cells, np.zeros(len(cells), dtype=int))
+        return Patch(cells, np.arange(len(cells)), np.zeros(len(cells), dtype=int))
 
     def period_values(self, coordinates: Floats, period: Ints) -> Floats:
         """The values at the nodes of one of the cell's periods, for a function's coordinates."""

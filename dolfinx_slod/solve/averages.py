@@ -3,9 +3,12 @@
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
-from dolfinx_slod.arrays import Floats
-from dolfinx_slod.solve.solver import Solver
+from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.errors import SLODValueError, collective
+from dolfinx_slod.linalg.petsc import COMPLEX
+from dolfinx_slod.solve.solver import Request, Solver
 
 
 class AverageSolver:
@@ -13,40 +16,61 @@ class AverageSolver:
 
     def __init__(self, solver: Solver) -> None:
         """Reduce what floating parts need to the coarse scale. Collective."""
-        self._solver, basis, floating = solver, solver.basis, solver.floating
-        cells, c = basis.cells, basis.cells.components
-        self._volumes = cells.source_volumes
-        self._mode_integrals = cells.integration @ floating.modes
+        self._solver = solver
+        self._system = solver.system
+        self._floating = floating = solver.floating
+        self._layout = layout = solver.system.basis.layout
+        self._volumes = layout.coarse.volumes[layout.coarse.owned].repeat(layout.components)
+        self._mode_integrals = layout.integration @ floating.modes
         loads = (floating.loads[:, [k]].toarray().ravel() for k in range(floating.count))
-        self._mode_parts = np.array([basis.restrict(load) for load in loads])
-        self._lifted: tuple[Floats, Floats] = (
-            np.zeros(len(cells.fine.fixed)),
-            np.zeros(len(cells) * c),
-        )
+        self._mode_loads = np.array([self._system.restrict(load) for load in loads])
+        self._data: Scalars = np.zeros(len(layout.fixed))
+        self._data_integrals: Scalars = np.zeros(len(self._volumes))
 
-    def __call__(self, sources: Floats, boundary_values: Floats) -> Floats:
-        """The averages for each column of `sources`. Collective."""
-        offset = self._boundary_integrals(boundary_values)
-        result = np.empty(sources.shape)
+    def __call__(self, given: npt.ArrayLike, data: Scalars) -> Scalars:
+        """The averages for the user's array of sources, with Dirichlet `data`. Collective."""
+        sources = self._columns(given)
+        self._follow(data)
+        sign = self._floating.anchored.traits.sign
+        dtype = np.result_type(sources, self._data_integrals, self._system.basis.dtype)
+        result = np.empty(sources.shape, dtype=dtype)
         for k, source in enumerate(sources.T):
-            result[:, k] = (self._integrals(source) + offset) / self._volumes
-        return result
+            result[:, k] = (self._integrals(sign * source) + self._data_integrals) / self._volumes
+        return result.reshape(np.shape(given))
 
-    def _integrals(self, source: Floats) -> Floats:
-        solver, modes = self._solver, self._mode_integrals
-        integrals, floating = solver.basis.integrals, solver.floating
-        if floating.count:
-            source = source - modes @ floating.net_forces(modes.T, source) / self._volumes
-        coefficients = solver.system.solve(integrals.transposed(source))
-        result = integrals(coefficients)
-        if floating.count:
-            result -= modes @ solver.basis.cells.comm.allreduce(self._mode_parts @ coefficients)
-        return result
+    def _columns(self, given: npt.ArrayLike) -> Scalars:
+        """The sources, checked, with a column for each problem."""
+        layout = self._layout
+        shape = (len(layout),) if layout.components == 1 else (len(layout), layout.components)
+        with collective(layout.comm):
+            values = np.asarray(given)
+            if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
+                raise SLODValueError(
+                    f"`sources` has the shape {values.shape}. Give one value for each owned "
+                    f"coarse cell: the shape {shape}, with one more axis for several problems."
+                )
+            if values.dtype.kind not in "biufc"[: 4 + COMPLEX] or not np.isfinite(values).all():
+                raise SLODValueError("`sources` must hold finite numbers, real if PETSc's are.")
+        count = values.shape[-1] if values.ndim > len(shape) else 1
+        if len(set(layout.comm.allgather(count))) > 1:
+            raise SLODValueError("`sources` must have the same number of columns on all ranks.")
+        return values.reshape(len(self._volumes), count)
 
-    def _boundary_integrals(self, values: Floats) -> Floats:
-        """What the Dirichlet data adds. It takes one fine-scale solve whenever the data changes."""
-        cells = self._solver.basis.cells
-        if not cells.comm.allreduce(np.array_equal(values, self._lifted[0]), op=MPI.LAND):
-            solution = self._solver.solve(np.zeros(cells.fine.dof_count), values)
-            self._lifted = values, cells.integration @ cells.from_dofs.gather(solution)
-        return self._lifted[1]
+    def _integrals(self, source: Scalars) -> Scalars:
+        system = self._system
+        load = system.restrict_constants(source)
+        if not self._floating.count:
+            return system.basis.integrals(system.solve(load))
+        net = self._floating.net_forces(self._mode_integrals.T, source)
+        coefficients = system.solve(load - net @ self._mode_loads)
+        present = self._layout.comm.allreduce(self._mode_loads @ coefficients)
+        motion = self._floating.motion(net) - present
+        return system.basis.integrals(coefficients) + self._mode_integrals @ motion
+
+    def _follow(self, data: Scalars) -> None:
+        """Find what the Dirichlet data adds. That takes a fine-scale solve whenever it changes."""
+        layout = self._layout
+        if not layout.comm.allreduce(np.array_equal(data, self._data), op=MPI.LAND):
+            solution = self._solver.solve(np.zeros(layout.dof_count), data, Request())
+            self._data_integrals = layout.integration @ layout.from_dofs.gather(solution.values)
+            self._data = data

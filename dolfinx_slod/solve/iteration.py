@@ -1,81 +1,190 @@
-"""Conjugate gradients on the fine problem, stopped by the error in energy.
+"""Iteration on the fine problem, stopped by a bound on the error.
 
-One iteration serves `rtol`, `estimate_error` and `tol`. Started from zero on A e = r, CG gains
-energy towards ‖e‖² from below. What is still missing is at most the preconditioned residual
-over the smallest eigenvalue of the preconditioned operator. That eigenvalue falls with the
-contrast, and CG then has plateaus that would fool a test on progress alone, so the bound
-assumes the worst: one over the contrast.
+One iteration serves `rtol`, `tol`, `estimate_error` and the check of solutions. With M for the
+two-level preconditioner, r for the residual and z = M⁻¹r, the error is e = (M⁻¹A)⁻¹ z. If λ is
+the least eigenvalue of M⁻¹A, then in energy ‖e‖² ≤ r·z / λ. In any other norm, z / λ stands in.
+
+That λ falls with contrast, anisotropy, bending and incompressibility, and a load may hardly
+excite its mode. So it is measured once, on a random load that excites all modes.
 """
 
 from collections.abc import Callable
-
-from mpi4py import MPI
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_slod.arrays import Floats
-from dolfinx_slod.errors import SLODError
+from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg import petsc
-from dolfinx_slod.solve import preconditioner
-from dolfinx_slod.solve.floating import Floating
-from dolfinx_slod.solve.galerkin import GalerkinSystem
+from dolfinx_slod.linalg.krylov import Run, run_krylov
+from dolfinx_slod.patches.operator import BrokenOperator
+from dolfinx_slod.solve.coarse_system import CoarseSystem, singular_problem
+from dolfinx_slod.solve.gauge import Gauge, ratios
+from dolfinx_slod.solve.matrices import fine_matrix
+from dolfinx_slod.solve.preconditioner import Smoother
 
-#: The contrast assumed at least, which covers large coarse cells and weak coarse spaces.
-_LEAST_CONTRAST = 100.0
-_MOST_ITERATIONS = 5000
+#: Given a guess of the solution, the error allowed in its norm and in its values.
+type Goal = Callable[[Scalars], Floats]
+
+#: Each mode has a weight of about 1 in the random load. Below this residual none can hide.
+_PROBE_TARGET = 0.02
+#: A random load of size 1 with a larger solution than this shows a singular problem.
+_SINGULAR = 3e12
+#: The Krylov method sees λ from above, so it is taken to be this many times smaller.
+_SAFETY = 2.0
+#: A round aims this far below what is allowed, so that one is usually enough.
+_AIM = 0.5
+#: Steps after which a stronger smoother takes over, if there is one.
+_PATIENCE = 60
+_MOST_STEPS = 5000
+_MOST_ROUNDS = 12
 #: Levels of incomplete factorization by dimension, for scalar problems of lowest order. There
 #: it sets up faster than exact subdomain solves and needs fewer steps; on elasticity it fails.
 _FILL = {1: 1, 2: 3, 3: 1}
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The end of an iteration.
+
+    Attributes:
+        solution: On the owned dofs.
+        errors: Estimates from above of its error, in the norm and in the values.
+        steps: The number of Krylov steps.
+        reached: Whether the goal was.
+        stalled: Whether rounding errors stopped it. If neither, it ran out of steps.
+    """
+
+    solution: Scalars
+    errors: Floats
+    steps: int
+    reached: bool = True
+    stalled: bool = False
+
+
 class FineIteration:
-    """Solves for the error of an approximate solution. Arrays are over the owned dofs."""
+    """Solves on the owned dofs, with zero values at those that are held. Collective.
 
-    def __init__(self, system: GalerkinSystem, floating: Floating) -> None:
-        """Assemble the fine matrix and set up the preconditioner. Collective."""
-        self._cells = cells = system.basis.cells
-        matrix = cells.fine.matrix(cells.fine.a)
-        for spring in floating.springs:
-            petsc.add_block(matrix, cells.dofs[spring.rows], cells.dofs[spring.rows], spring.matrix)
-        matrix.assemble()
-        sizes = cells.matrices.diagonal(axis1=1, axis2=2).sum(axis=1)
-        largest = cells.comm.allreduce(sizes.max(initial=0), op=MPI.MAX)
-        smallest = cells.comm.allreduce(sizes[sizes > 0].min(initial=np.inf), op=MPI.MIN)
-        self._contrast = max(largest / smallest, _LEAST_CONTRAST)
-        fixed = matrix.getOwnershipRange()[0] + cells.fine.fixed
-        matrix.zeroRowsColumns(fixed.astype(PETSc.IntType), largest)
-        self.operator = petsc.Operator(matrix)
+    Attributes:
+        weakest: The λ above.
+    """
 
-        self._ksp = ksp = PETSc.KSP().create(cells.comm)
-        ksp.setOperators(matrix)
-        ksp.setType(PETSc.KSP.Type.CG)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(max_it=_MOST_ITERATIONS)
-        space = cells.fine.space
-        simple = cells.components == 1 and space.ufl_element().degree == 1
-        fill = _FILL[space.mesh.topology.dim] if simple else None
-        preconditioner.configure(ksp.getPC(), system, fill)
+    def __init__(self, operator: BrokenOperator, system: CoarseSystem, gauge: Gauge) -> None:
+        """Assemble the fine matrix, choose a smoother, and measure λ."""
+        self._layout = operator.layout
+        self._definite = operator.traits.definite
+        self._system = system
+        self._gauge = gauge
+        self._matrix = petsc.Operator(fine_matrix(operator), operator.dtype)
 
-    def error(self, residual: Floats, allowed: Callable[[float], float]) -> tuple[Floats, float]:
-        """The solution for a residual, and its squared energy.
+        smoothers = self._smoothers()
+        for smoother in smoothers:
+            self._smoother = self._set_up(smoother)
+            run = self._probe(_MOST_STEPS if smoother is smoothers[-1] else _PATIENCE)
+            if run.converged:
+                break
+        self.weakest = min(run.least, 1.0) / _SAFETY
+        self.probe_steps = run.steps
 
-        Args:
-            residual: Zero at the Dirichlet dofs.
-            allowed: Given the squared energy found so far, how much may still be missing.
+    def solve(
+        self, load: Scalars, goal: Goal, start: Scalars | None = None, most: int | None = None
+    ) -> Outcome:
+        """The coarse solution, improved in rounds until the `goal` is met, or `most` steps pass.
+
+        Each round starts from the true residual. What it adds is the error of the round before,
+        which shows where rounding errors keep the bound from falling. If there is a `start`, the
+        coarse solve corrects that.
         """
-        load, solution, contrast = self.operator.left, self.operator.right, self._contrast
+        if start is None:
+            solution = self._coarse(load)
+        else:
+            solution = start + self._coarse(load - self._matrix(start))
+        most = most or _MOST_STEPS
+        steps = 0
+        last_change = np.inf
+        for attempt in range(_MOST_ROUNDS):
+            residual = load - self._matrix(solution)
+            smoothed = self._precondition(residual)
+            size, bounds = self._bounds(residual, smoothed)
+            allowed = goal(solution + smoothed)
+            excess = float(ratios(bounds, allowed).max())
+            if excess <= 1:
+                return Outcome(solution, bounds, steps)
+            if steps >= most or not np.isfinite(size):
+                break
 
-        def converged(ksp: PETSc.KSP, step: int, norm: float) -> bool:
-            found = abs(solution.dot(load)) if step else 0.0
-            return contrast * norm**2 <= allowed(found)
+            run = self._run(residual, _AIM * size / excess, most - steps, orthogonal=attempt == 0)
+            solution += run.solution
+            steps += run.steps
+            changes = self._gauge.error(run.solution)
+            underestimate = max(1.0, ratios(changes, bounds)[0])
+            self.weakest = min(self.weakest / underestimate, run.least / _SAFETY)
+            change = float(ratios(changes, allowed).max())
+            if attempt and run.converged and change <= 1:
+                return Outcome(solution, np.maximum(changes, _AIM * bounds / excess), steps)
+            if attempt > 1 and steps < most and change > last_change / 2:
+                return Outcome(solution, changes, steps, reached=False, stalled=True)
+            last_change = change
+        return Outcome(solution, bounds, steps, reached=False)
 
-        self._ksp.setConvergenceTest(converged)
-        error = petsc.through(self._ksp.solve, load, solution, residual)
-        if self._ksp.getConvergedReason() <= 0:
-            raise SLODError(
-                f"The iteration on the fine problem stopped after {self._ksp.its} steps without "
-                "converging. Check that the form is positive definite, loosen the tolerance, "
-                "or use more `layers`."
-            )
-        return error, self._cells.comm.allreduce(error @ residual)
+    def _smoothers(self) -> list[Smoother]:
+        """The smoothers to try, the cheapest first."""
+        layout = self._layout
+        simple = self._definite and layout.components == 1 and layout.degree == 1
+        return [Smoother(fill=_FILL[layout.dimension])] * simple + [Smoother()]
+
+    def _set_up(self, smoother: Smoother) -> PETSc.PC:
+        pc = PETSc.PC().create(self._layout.comm)
+        pc.setOperators(self._matrix.matrix)
+        pc.setType(PETSc.PC.Type.ASM)
+        smoother.configure(pc, self._layout, definite=self._definite)
+        pc.setUp()
+        pc.setUpOnBlocks()
+        return pc
+
+    def _probe(self, most: int) -> Run:
+        """Solve for a load in which every mode of the preconditioned matrix has its share."""
+        comm = self._layout.comm
+        diagonal = self._gauge.diagonal
+        scale = np.sqrt(diagonal) if self._definite else diagonal
+        load = scale * np.random.default_rng(comm.rank).standard_normal(len(scale))
+        run = self._run(load.astype(self._matrix.dtype), _PROBE_TARGET, most, orthogonal=False)
+        if not self._definite and not self._gauge.largest(run.solution) < _SINGULAR:
+            raise singular_problem()
+        return run
+
+    def _run(self, residual: Scalars, target: float, most: int, *, orthogonal: bool) -> Run:
+        """One Krylov run. It needs a residual that is `orthogonal` to the space, or makes one."""
+        start = 0 * residual if orthogonal else self._coarse(residual)
+        run = run_krylov(
+            self._matrix,
+            self._precondition,
+            residual if orthogonal else residual - self._matrix(start),
+            definite=self._definite,
+            target=target,
+            most=most,
+        )
+        return Run(start + run.solution, run.steps, run.converged, run.least)
+
+    def _coarse(self, residual: Scalars) -> Scalars:
+        broken = self._system.project(self._layout.split_load(residual), exactly=True)
+        return self._layout.from_dofs.insert(broken)
+
+    def _precondition(self, residual: Scalars) -> Scalars:
+        """Smoother, then coarse solve.
+
+        For a residual that is orthogonal to the space this equals the symmetric sequence of
+        coarse solve, smoother and coarse solve, and the next residual is orthogonal again.
+        """
+        smoothed = self._matrix.through(self._smoother.apply, residual)
+        return smoothed + self._coarse(residual - self._matrix(smoothed))
+
+    def _bounds(self, residual: Scalars, smoothed: Scalars) -> tuple[float, Floats]:
+        """The size of a residual as the Krylov method takes it, and the bounds on the error."""
+        comm = self._layout.comm
+        if self._definite:
+            size = np.sqrt(abs(comm.allreduce(residual @ smoothed)))
+            largest = self._gauge.largest(smoothed)
+            return size, np.array([size / np.sqrt(self.weakest), largest / self.weakest])
+        size = np.sqrt(comm.allreduce(np.vdot(smoothed, smoothed).real))
+        return size, self._gauge.error(smoothed) / self.weakest

@@ -1,97 +1,126 @@
-"""Split a load into a piecewise constant source, a smooth remainder and rough pieces.
+"""Split a load into the sources, a smooth remainder and rough pieces.
 
-The space resolves piecewise constant sources. A smooth remainder costs an error of order H²,
-and is left alone. Rough pieces would cost an error of order one, and get correctors. The test
-is algebraic, so it works on assembled vectors too.
+The space resolves its sources. A smooth remainder costs an error of order H^(degree + 2), and is
+left alone. Rough pieces would cost an error of order one, and get correctors. The test is
+algebraic, so it works on assembled vectors too.
 """
+
+from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_slod.arrays import Bools, Floats, unroll
+from dolfinx_slod.arrays import Bools, Floats, Scalars, segments_of
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
-from dolfinx_slod.partition.broken import OwnedCells
+from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.exchange import Scatter, ownership
+from dolfinx_slod.patches.sources import Sources
 
 #: Weight in the fit of a dof that cells share. Small, so that a rough load in one cell does not
 #: disturb the sources of its neighbours; not zero, for cells that have no other dofs.
 _SHARED_WEIGHT = 1e-9
-#: A smooth source departs from its cell average by less than this share of its largest average.
+#: A smooth source departs from its fit by less than this share of its largest cell average.
 _SMOOTH_SHARE = 0.3
 #: A remainder below this share of the largest average is not worth a corrector.
 _NEGLIGIBLE = 1e-7
 
 
+@dataclass(frozen=True)
+class Fit:
+    """A load, as the sources see it.
+
+    Attributes:
+        strengths: The strength of each source.
+        remainder: What is left of the load, in full at each copy of a dof.
+        rough: The owned cells on which that is rough.
+        smooth: Those on which it is smooth, and more than negligible.
+    """
+
+    strengths: Scalars
+    remainder: Scalars
+    rough: Bools
+    smooth: Bools
+
+
 class SourceFit:
-    """The least-squares fit of a load by the loads of the cells' indicator functions."""
+    """The least-squares fit of a load by the loads of the sources."""
 
-    def __init__(self, cells: OwnedCells) -> None:
-        """Factorize the normal equations, which are nearly diagonal. Collective."""
-        self._cells, layout = cells, cells.layout
-        self._inverse_measures = (cells.sharing > 0) / np.repeat(cells.measures, cells.components)
-        weights = self._inverse_measures * np.where(cells.sharing > 1, _SHARED_WEIGHT, 1)
-        self._fixed = np.flatnonzero(cells.sharing == 0)
-        self._solve = CoarseSolver(_normal_equations(cells, weights))
-        self._moments = sparse.csr_array(cells.integration.multiply(weights))
-        around = cells.graph[layout.owned]
-        self._centres = np.repeat(np.arange(len(cells)), np.diff(around.indptr))
-        self._neighbours = Scatter(cells.comm, len(cells), layout.rows[around.indices])
+    def __init__(self, layout: BrokenLayout, sources: Sources) -> None:
+        """Prepare. Collective."""
+        self._layout = layout
+        self.sources = sources
+        self._inverse_measures = (layout.sharing > 0) / layout.measures.repeat(layout.components)
+        self._weights = self._inverse_measures * np.where(layout.sharing > 1, _SHARED_WEIGHT, 1)
+        self._constants = np.flatnonzero(sources.slots < layout.components)
+        around = layout.graph[layout.coarse.owned]
+        self._centres = segments_of(around.indptr)
+        self._neighbours = Scatter(layout.comm, len(layout), layout.coarse.rows[around.indices])
 
-    def __call__(self, load: Floats) -> tuple[Floats, Floats, Bools]:
-        """Fit a load on the owned dofs.
-
-        Returns:
-            The source of each owned cell and component; the remainder, at each broken dof; and
-            the owned cells on which that is rough.
-        """
-        cells = self._cells
-        sources = self._solve(self._moments @ cells.from_dofs.gather(load))
-        remainder = cells.from_dofs.gather(
-            load - cells.from_dofs.add(cells.integration.T @ sources)
-        )
-        remainder[self._fixed] = 0
+    def __call__(self, load: Scalars) -> Fit:
+        """Fit a load on the owned dofs. Collective."""
+        layout = self._layout
+        moments = self.sources.integrate(self._weights * layout.from_dofs.gather(load))
+        strengths = self._solve(moments)
+        remainder = load - layout.from_dofs.add(self.sources.load(strengths))
+        remainder[layout.held] = 0
+        remainder = layout.from_dofs.gather(remainder)
         density = np.abs(remainder)
         density *= self._inverse_measures
-        departure = np.maximum.reduceat(density, cells.starts[:-1])
+        departures = np.maximum.reduceat(density, layout.starts[:-1])
 
         # Within a cell, a smooth source varies less than it does from cell to cell.
-        by_cell = sources.reshape(-1, cells.components)
-        steps = np.abs(self._neighbours.gather(by_cell) - by_cell[self._centres]).max(axis=1)
-        variation = np.zeros(len(cells))
-        np.maximum.at(variation, self._centres, steps)
+        averages = strengths[self._constants].reshape(-1, layout.components)
+        steps = np.abs(self._neighbours.gather(averages) - averages[self._centres]).max(axis=1)
+        variations = np.zeros(len(layout))
+        np.maximum.at(variations, self._centres, steps)
+
         # Its size is taken where it is plainly resolved, so that a rough load sets no standard.
-        sizes = np.abs(by_cell).max(axis=1)
-        resolved = np.where(departure < _SMOOTH_SHARE * sizes, sizes, 0)
+        sizes = np.abs(averages).max(axis=1)
+        resolved = np.where(departures < _SMOOTH_SHARE * sizes, sizes, 0)
         largest = np.array([sizes.max(initial=0), resolved.max(initial=0)])
-        cells.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        smooth = departure <= np.minimum(variation, _SMOOTH_SHARE * largest[1])
-        return sources, remainder, ~smooth & (departure > _NEGLIGIBLE * largest[0])
+        layout.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        smooth = departures <= np.minimum(variations, _SMOOTH_SHARE * largest[1])
+        matters = departures > _NEGLIGIBLE * largest[0]
+        return Fit(strengths, remainder, rough=matters & ~smooth, smooth=matters & smooth)
+
+    def rough_part(self, fit: Fit) -> Scalars:
+        """The remainder on the rough cells, as a broken load. Collective."""
+        takes = fit.rough.repeat(np.diff(self._layout.starts)).astype(float)
+        return fit.remainder * takes / np.maximum(self._layout.from_dofs.totals(takes), 1)
+
+    @cached_property
+    def _solve(self) -> CoarseSolver:
+        """The normal equations, which are nearly block-diagonal."""
+        return CoarseSolver(_normal_equations(self._layout, self.sources, self._weights))
 
 
-def _normal_equations(cells: OwnedCells, weights: Floats) -> PETSc.Mat:
-    """The weighted Gram matrix of the indicator loads. Only shared dofs couple two cells."""
-    layout, c = cells.layout, cells.components
-    masses, shared = np.repeat(cells.masses, c), cells.sharing > 1
-    sources = unroll(layout.rows[layout.owned], c)
-    owned = cells.from_dofs.insert(shared)
+def _normal_equations(layout: BrokenLayout, sources: Sources, weights: Floats) -> petsc.Operator:
+    """The weighted Gram matrix of the sources' loads. Only shared dofs couple two cells."""
+    comm = layout.comm
+    loads = sparse.csr_array(sources.matrix().multiply(np.sqrt(weights)[:, None]))
+    first = ownership(comm, len(sources))[comm.rank]
+
+    shared = layout.sharing > 1
+    owned = layout.from_dofs.insert(shared)
     count = int(owned.sum())
-    rows = cells.from_dofs.gather(
-        ownership(cells.comm, count)[cells.comm.rank] + owned.cumsum() - 1
-    )
-    loads = petsc.empty_matrix(cells.comm, count, len(sources))
-    entries = (masses * np.sqrt(weights))[shared]
-    petsc.fill(loads, rows[shared], sources[cells.integration.indices[shared]], entries)
-    gram = loads.transposeMatMult(loads)
-    loads.destroy()
+    numbers = layout.from_dofs.gather(ownership(comm, count)[comm.rank] + owned.cumsum() - 1)
+    entries = loads[shared].tocoo()
+    coupling = petsc.empty_matrix(comm, count, len(sources))
+    petsc.fill(coupling, numbers[shared][entries.row], first + entries.col, entries.data)
+    gram = coupling.transposeMatMult(coupling)
+    coupling.destroy()
 
     # Cells under a Dirichlet condition have no load, and slivers may have the same one.
-    totals = cells.integration @ (masses * weights)
-    diagonal = gram.createVecLeft()
-    diagonal.array_w[:] = np.where(totals > 0, totals * (1 + 1e-13), 1)
-    gram.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    gram.setDiagonal(diagonal)
-    return gram
+    totals = loads.power(2).sum(axis=0)
+    shift = sparse.diags_array(np.where(totals > 0, 1e-13 * totals, 1))
+    inner = loads[~shared]
+    entries = (inner.T @ inner + shift).tocoo()
+    own = petsc.empty_matrix(comm, len(sources), len(sources))
+    petsc.fill(own, first + entries.row, first + entries.col, entries.data)
+    gram.axpy(1, own)
+    own.destroy()
+    return petsc.Operator(gram)

@@ -1,68 +1,63 @@
-"""Balanced two-level Schwarz: coarse solve, solves on overlapping subdomains, coarse solve."""
+"""Two levels: a solve in the space, and a smoother for what the space does not hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_slod.linalg.communicator import outlast_collection
-from dolfinx_slod.solve.galerkin import GalerkinSystem
+from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.krylov import ArrayStep
+from dolfinx_slod.partition.broken import BrokenLayout
 
-#: Layers of fine cells around each subdomain. The second saves a fifth of the iterations.
-_OVERLAP = 2
 
+@dataclass(frozen=True)
+class Smoother:
+    """Additive Schwarz.
 
-def configure(pc: PETSc.PC, system: GalerkinSystem, fill: int | None = None) -> None:
-    """Compose the preconditioner. It is symmetric, and definite without any damping.
-
-    Args:
-        pc: What to configure.
-        system: The coarse level.
+    Attributes:
+        overlap: Layers of fine cells around each subdomain.
         fill: With `None`, each coarse cell is a subdomain and is solved exactly. Otherwise each
-            rank is one, with an incomplete factorization of this many levels.
+            rank is one, with an incomplete Cholesky factorization of this many levels.
     """
+
+    overlap: int = 2
+    fill: int | None = None
+
+    def configure(self, pc: PETSc.PC, layout: BrokenLayout, *, definite: bool) -> None:
+        """Make `pc` this smoother."""
+        pc.setASMType(PETSc.PC.ASMType.BASIC)
+        pc.setASMOverlap(self.overlap)
+        if self.fill is None:
+            prefix = "slod_schwarz_" if definite else "slod_schwarz_lu_"
+            factorization = "cholesky" if definite else "lu"
+            defaults: dict[str, object] = {"type": factorization, "factor_mat_ordering_type": "nd"}
+            dofs = [np.sort(layout.dofs[span]) for span in layout.spans] or [layout.dofs]
+            subdomains = [PETSc.IS().createGeneral(petsc.indices(d), PETSc.COMM_SELF) for d in dofs]
+            pc.setASMLocalSubdomains(len(subdomains), subdomains)
+        else:
+            prefix = f"slod_icc{self.fill}_"
+            defaults = {"type": "icc", "factor_levels": self.fill}
+        # A subdomain that is a whole part of a pure Neumann problem is singular, hence the shift.
+        defaults["factor_shift_type"] = "positive_definite" if definite else "nonzero"
+
+        pc.setOptionsPrefix(prefix)
+        database = PETSc.Options(f"{prefix}sub_pc_")  # PETSc makes the subdomain solvers later.
+        for key, value in defaults.items():
+            if key not in database:
+                database[key] = value
+                database.getString(key)  # Else PETSc reports it as unused if nothing is solved.
+
+
+def configure_two_levels(
+    pc: PETSc.PC, coarse: Callable[[Scalars], Scalars], layout: BrokenLayout, *, definite: bool
+) -> None:
+    """Compose coarse solve, Schwarz, coarse solve. That is symmetric, and needs no damping."""
     pc.setType(PETSc.PC.Type.NONE)  # Forget what an earlier call composed.
     pc.setType(PETSc.PC.Type.COMPOSITE)
     pc.setCompositeType(PETSc.PC.CompositeType.SYMMETRIC_MULTIPLICATIVE)
     pc.addCompositePCType(PETSc.PC.Type.PYTHON)
     pc.addCompositePCType(PETSc.PC.Type.ASM)
-    coarse, schwarz = pc.getCompositePC(0), pc.getCompositePC(1)
-    coarse.setPythonContext(_CoarseStep(system))
-    schwarz.setASMType(PETSc.PC.ASMType.BASIC)
-    schwarz.setASMOverlap(_OVERLAP)
-
-    # A subdomain that is a whole part of a pure Neumann problem is singular, hence the shift.
-    defaults: dict[str, object] = {"sub_pc_factor_shift_type": "positive_definite"}
-    if fill is None:
-        prefix = "slod_schwarz_"
-        defaults |= {"sub_pc_type": "cholesky", "sub_pc_factor_mat_ordering_type": "nd"}
-        dofs = [np.sort(cell.dofs).tolist() for cell in system.basis.cells] or [[]]
-        subdomains = [PETSc.IS().createGeneral(indices, PETSc.COMM_SELF) for indices in dofs]
-        schwarz.setASMLocalSubdomains(len(subdomains), subdomains)
-    else:
-        prefix = f"slod_icc{fill}_"
-        defaults |= {"sub_pc_type": "icc", "sub_pc_factor_levels": fill}
-    schwarz.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)  # PETSc makes the subdomain solvers later, from here.
-    for key, value in defaults.items():
-        if key not in database:
-            database[key] = value
-            database.getString(key)  # Else PETSc reports it as unused if nothing is ever solved.
-
-
-class _CoarseStep:
-    """P (PᵀAP)⁻¹ Pᵀ from the dense blocks, so that no sparse P need be stored."""
-
-    def __init__(self, system: GalerkinSystem) -> None:
-        self._system = system
-
-    def destroy(self, pc: PETSc.PC) -> None:
-        outlast_collection(self._system)  # This may be its last owner.
-
-    def apply(self, pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
-        cells, values = self._system.basis.cells, load.array_r
-
-        def project(part: np.ndarray) -> np.ndarray:
-            return cells.from_dofs.insert(self._system.project(cells.split_load(part)))
-
-        result.array_w[:] = project(values.real)
-        if np.iscomplexobj(values):
-            result.array_w[:] += 1j * project(values.imag)
+    pc.getCompositePC(0).setPythonContext(ArrayStep(coarse, PETSc.ScalarType))
+    Smoother().configure(pc.getCompositePC(1), layout, definite=definite)

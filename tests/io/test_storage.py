@@ -26,7 +26,7 @@ from problems import (
 import dolfinx_slod as slod
 from dolfinx_slod.io.saved import writing
 from dolfinx_slod.io.saved.hdf5 import h5py
-from dolfinx_slod.patches.loop import Patches
+from dolfinx_slod.patches.loop import PatchLoop
 
 comm = MPI.COMM_WORLD
 
@@ -71,7 +71,7 @@ def test_round_trip_through_xdmf_without_patch_work(kind, folder, monkeypatch):
         file.write_mesh(first.mesh)
     with io.XDMFFile(comm, folder / "mesh.xdmf", "r") as file:
         second = problem_on(file.read_mesh())
-    monkeypatch.setattr(Patches, "run", lambda *_: pytest.fail("a patch was solved"))
+    monkeypatch.setattr(PatchLoop, "run", lambda *_: pytest.fail("a patch was solved"))
     loaded = load(folder / "space.h5", second)
     assert repr(loaded) == repr(space)
     assert measure(second, loaded) == pytest.approx(measure(first, space), rel=1e-8)

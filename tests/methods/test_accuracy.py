@@ -112,10 +112,10 @@ def test_every_form_of_coarse_gives_the_same_space():
 
 def test_defaults():
     problem = paper()
-    linear = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs)
-    assert problem.error(linear.solve()) < 2e-3
-    assert "layers=2, method='slod', memory=" in repr(linear.space)
-    assert f"dim={linear.space.dim} for 16641 fine dofs" in repr(linear.space)
+    space = slod.SLODSpace(problem.a, bcs=problem.bcs)
+    assert problem.error(space.solve(problem.L)) < 2e-3
+    assert "sources='constant', layers=2, method='slod', memory=" in repr(space)
+    assert f"dim={space.dim} for 16641 fine dofs" in repr(space)
 
 
 def test_partition_describes_the_cells():

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from dense import DenseSLOD
-from problems import box, diffusion, random_values
+from dolfinx import fem
+from problems import SOURCES, box, diffusion, random_values
 
 
 def as_array(matrix):
@@ -18,24 +19,43 @@ def cell_sources(space, i):
 
 @pytest.mark.parametrize("method", ["slod", "lod"])
 @pytest.mark.parametrize(
-    ("cell", "n", "degree", "coarse", "layers"),
+    ("cell", "n", "degree", "coarse", "layers", "sources"),
     [
-        ("quadrilateral", 24, 1, (6, 6), 1),
-        ("quadrilateral", 26, 1, (7, 5), 2),
-        ("triangle", 24, 1, 30, 2),
-        ("quadrilateral", 12, 2, (4, 4), 1),
-        ("hexahedron", 8, 1, (4, 4, 4), 1),
+        ("quadrilateral", 24, 1, (6, 6), 1, 0),
+        ("quadrilateral", 26, 1, (7, 5), 2, 0),
+        ("triangle", 24, 1, 30, 2, 0),
+        ("quadrilateral", 12, 2, (4, 4), 1, 0),
+        ("hexahedron", 8, 1, (4, 4, 4), 1, 0),
+        ("quadrilateral", 26, 1, (5, 4), 1, 1),
+        ("triangle", 30, 1, 16, 1, 2),
+        ("hexahedron", 9, 1, (3, 3, 3), 1, 1),
     ],
 )
-def test_basis_and_solution(cell, n, degree, coarse, layers, method):
+def test_basis_and_solution(cell, n, degree, coarse, layers, sources, method):
     domain = box(n, cell)
     problem = diffusion(domain, random_values(n, domain.geometry.dim) ** 2, degree)
-    space = problem.space(coarse, layers, method=method)
-    dense = DenseSLOD(problem, space.partition.labels)
+    space = problem.space(coarse, layers, method=method, sources=SOURCES[sources])
+    dense = DenseSLOD(problem, space.partition.labels, sources)
     P = dense.basis(layers, method)
     assert np.abs(as_array(space.prolongation) - P).max() < 1e-7 * np.abs(P).max()
-    expected = P @ np.linalg.solve(P.T @ dense.A @ P, P.T @ dense.B.sum(axis=1))
+    expected = P @ np.linalg.solve(P.T @ dense.A @ P, P.T @ dense.B[:, :: dense.width].sum(axis=1))
     assert np.abs(space.solve(problem.L).x.array - expected).max() < 1e-8 * expected.max()
+
+
+def test_cubic_sources():
+    """Their fit has singular values at rounding level, so only its result is determined."""
+    problem = diffusion(box(20), random_values(20) ** 2, 2)
+    lod = problem.space((5, 5), 1, method="lod", sources="cubic")
+    dense = DenseSLOD(problem, lod.partition.labels, 3)
+    P = dense.basis(1, "lod")
+    assert np.abs(as_array(lod.prolongation) - P).max() < 1e-7 * np.abs(P).max()
+
+    P = dense.basis(1)
+    expected = fem.Function(problem.V)
+    load = dense.B[:, :: dense.width].sum(axis=1)
+    expected.x.array[:] = P @ np.linalg.solve(P.T @ dense.A @ P, P.T @ load)
+    error = problem.slod_error((5, 5), 1, sources="cubic")
+    assert error == pytest.approx(problem.error(expected), rel=0.1)
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """With patches that cover the domain and a piecewise constant source, SLOD is exact."""
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 from hypothesis import given, settings
@@ -30,6 +31,7 @@ ELEMENTS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:The cells that `coarse` labels are scattered")
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     element=st.sampled_from(ELEMENTS),

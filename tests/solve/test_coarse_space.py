@@ -94,6 +94,7 @@ def test_petsc_options_reach_the_coarse_solver():
             problem.L,
             bcs=problem.bcs,
             coarse=(8, 8),
+            layers=2,
             petsc_options_prefix="mine_",
             petsc_options=options,
         ).solve()
@@ -102,6 +103,8 @@ def test_petsc_options_reach_the_coarse_solver():
     assert problem.error(solve(ksp_type="cg", pc_type="jacobi", ksp_rtol=1e-11), direct) < 1e-9
     assert problem.error(solve(ksp_type="cg", pc_type="jacobi", ksp_rtol=0.3), direct) > 1e-3
     assert problem.error(solve(ksp_type="preonly", pc_type="lu"), direct) < 1e-12
+    for preconditioner in ("gamg", "jacobi", "bjacobi"):  # Alone, each means an iteration.
+        assert problem.error(solve(pc_type=preconditioner), direct) < 1e-8
     with pytest.raises(slod.SLODError, match="coarse solve failed with DIVERGED"):
         solve(ksp_type="cg", pc_type="none", ksp_max_it=1)
     with pytest.raises(slod.SLODError, match="petsc_options"):

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats
-from dolfinx_slod.fem.discretization import FineProblem
-from dolfinx_slod.patches.condensation import Cell
+from dolfinx_slod.arrays import Scalars, segments_of
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.patches.operator import BrokenOperator
 
 FORMAT = "dolfinx_slod.SLODSpace"
 VERSION = 1
 
 
-def describe_mesh(fine: FineProblem) -> dict[str, Any]:
+def describe_mesh(fine: Discretization) -> dict[str, Any]:
     """The attributes that two meshes must share before their cells are compared."""
     topology = fine.space.mesh.topology
     return {
@@ -22,13 +22,14 @@ def describe_mesh(fine: FineProblem) -> dict[str, Any]:
     }
 
 
-def describe_element(fine: FineProblem) -> dict[str, Any]:
+def describe_element(fine: Discretization) -> dict[str, Any]:
     """The attributes of the element. Below degree 3, all variants are the same."""
     element = fine.space.ufl_element()
     variant = element.basix_element.lagrange_variant.name if element.degree > 2 else ""
     return {"degree": element.degree, "components": fine.components, "variant": variant}
 
 
-def fingerprint(cell: Cell) -> Floats:
-    """The cell's matrix times a fixed vector, which any change of the coefficient alters."""
-    return cell.stiffness @ np.cos(np.arange(len(cell.dofs), dtype=float))
+def fingerprint(operator: BrokenOperator) -> Scalars:
+    """Each cell's matrix times (cos 0, cos 1, ...), which any change of the coefficient alters."""
+    starts = operator.layout.starts
+    return operator @ np.cos(np.arange(starts[-1]) - starts[segments_of(starts)])

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_slod.arrays import Ints, describe_point, offsets_of
-from dolfinx_slod.construct.pipeline import gather_cells
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.construct.pipeline import Built, prepare
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import SLODError, SLODValueError, collective
-from dolfinx_slod.fem.discretization import FineProblem
+from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.io.saved.format import (
     FORMAT,
     VERSION,
@@ -21,12 +23,11 @@ from dolfinx_slod.io.saved.format import (
     fingerprint,
 )
 from dolfinx_slod.io.saved.hdf5 import h5py
-from dolfinx_slod.options import Options, SolverOptions
-from dolfinx_slod.partition.broken import OwnedCells
-from dolfinx_slod.patches.condensation import Block
+from dolfinx_slod.linalg.direct import SolverOptions
+from dolfinx_slod.partition.labels import Labelling
+from dolfinx_slod.patches.block import Block
 from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.floating import Floating
-from dolfinx_slod.solve.solver import Solver
+from dolfinx_slod.solve.coarse_system import CoarseSystem
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: Points and matrices count as the same if they agree to this share of their size.
@@ -37,25 +38,26 @@ _SCAN = 2**22
 type _Path = str | os.PathLike[str]
 
 
-def load(path: _Path, fine: FineProblem) -> tuple[Solver, Options]:
+def load(path: _Path, fine: Discretization, solver: SolverOptions) -> Built:
     """The saved space, distributed like the mesh of `fine`. Collective."""
     with collective(fine.comm), _opened(path) as file:
         _require_same(path, "mesh", file, describe_mesh(fine))
         _require_same(path, "element", file, describe_element(fine))
-        options = Options(method=str(file.attrs["method"]), tol=float(file.attrs["tol"]) or None)
+        tol = float(file.attrs["tol"]) or None
+        options = Options(method=str(file.attrs["method"]), tol=tol, solver=solver)
         labels = _labels(path, file, fine)
-    cells = gather_cells(fine, labels)
-    floating = Floating(cells)
+    setting, _ = prepare(fine, Labelling.of(fine.comm, labels), options)
     with collective(fine.comm), _opened(path) as file:
-        stored = _StoredCells(file, cells)
+        stored = _StoredCells(file, setting)
         stored.require_geometry(path)
     with collective(fine.comm), _opened(path) as file:
         stored.require_conditions(path, file)
     with collective(fine.comm), _opened(path) as file:
         stored.require_coefficient(path, file)
         blocks = stored.blocks(file)
-    basis = Basis(cells, blocks)
-    return Solver(basis, floating, stored.layers, SolverOptions(), options.tol), options
+    basis = Basis(setting.layout, blocks, setting.operator.dtype)
+    system = CoarseSystem(basis, setting.floating.anchored, solver)
+    return Built.of(setting, options, system, stored.layers)
 
 
 @contextmanager
@@ -100,7 +102,7 @@ def _require_same(path: _Path, what: str, file: h5py.File, present: dict[str, An
             raise _mismatch(path, what, f"its {key} is {file.attrs[key]}, not {value}")
 
 
-def _labels(path: _Path, file: h5py.File, fine: FineProblem) -> Ints:
+def _labels(path: _Path, file: h5py.File, fine: Discretization) -> Ints:
     """The coarse cell of each owned fine cell, found by its name."""
     own, ends = fine.geometry.names, np.cumsum(file["cells/elements"][:])
     order, stored_labels = np.argsort(own), file["cells/label"][:]
@@ -120,9 +122,11 @@ def _labels(path: _Path, file: h5py.File, fine: FineProblem) -> Ints:
 class _StoredCells:
     """The parts of the datasets that belong to this rank's cells."""
 
-    def __init__(self, file: h5py.File, cells: OwnedCells) -> None:
+    def __init__(self, file: h5py.File, setting: Setting) -> None:
+        cells = setting.layout
+        self._setting = setting
         self._cells, self._c = cells, cells.components
-        self._places = np.argsort(file["cells/label"][:])[cells.layout.owned]
+        self._places = np.argsort(file["cells/label"][:])[cells.coarse.owned]
         self._dofs, self._functions = file["cells/dofs"][:], file["cells/functions"][:]
         self.layers = file["cells/layers"][:][self._places]
         self._points = self._read(
@@ -132,19 +136,21 @@ class _StoredCells:
     def require_geometry(self, path: _Path) -> None:
         cells, stored = self._cells, np.concatenate([np.zeros(0), *self._points])
         same = np.array_equal(self._dofs[self._places], np.diff(cells.starts))
-        margin = _SAME * cells.fine.geometry.extent + 1e-14 * np.abs(stored).max(initial=0)
+        margin = _SAME * self._setting.fine.geometry.extent + 1e-14 * np.abs(stored).max(initial=0)
         if not same or np.any(np.abs(stored - cells.points.ravel()) > margin):
             raise _mismatch(path, "mesh", "its nodes lie elsewhere")
 
     def require_conditions(self, path: _Path, file: h5py.File) -> None:
         for place, fixed in enumerate(self._read(file["dofs/fixed"], self._dofs)):
-            differs = fixed != (self._cells[place].sharing == 0)
+            differs = fixed != (self._cells.sharing[self._cells.spans[place]] == 0)
             self._refuse(path, "set of Dirichlet dofs", place, differs)
 
     def require_coefficient(self, path: _Path, file: h5py.File) -> None:
+        operator = self._setting.floating.anchored
+        present = fingerprint(operator)
         for place, stored in enumerate(self._read(file["dofs/fingerprint"], self._dofs)):
-            cell = self._cells[place]
-            differs = np.abs(stored - fingerprint(cell)) > _SAME * np.abs(cell.diagonal)
+            span = self._cells.spans[place]
+            differs = np.abs(stored - present[span]) > _SAME * operator.diagonal[span]
             self._refuse(path, "coefficient or form", place, differs)
 
     def blocks(self, file: h5py.File) -> list[Block]:
@@ -152,8 +158,10 @@ class _StoredCells:
         values = self._read(file["functions/value"], self._functions * self._dofs)
         sources = self._read(file["functions/source"], self._functions * self._c)
         return [
-            Block(k, v.reshape(len(cell.dofs), len(k)), g.reshape(self._c, len(k)))
-            for cell, k, v, g in zip(self._cells, keys, values, sources, strict=True)
+            Block(k, v.reshape(dofs, len(k)), g.reshape(self._c, len(k)))
+            for dofs, k, v, g in zip(
+                np.diff(self._cells.starts), keys, values, sources, strict=True
+            )
         ]
 
     def _refuse(self, path: _Path, what: str, place: int, differs: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_slod.construct.pipeline import Built
 from dolfinx_slod.errors import SLODError, collective
 from dolfinx_slod.io.saved.format import (
     FORMAT,
@@ -18,8 +19,6 @@ from dolfinx_slod.io.saved.format import (
     fingerprint,
 )
 from dolfinx_slod.io.saved.hdf5 import h5py
-from dolfinx_slod.options import Options
-from dolfinx_slod.solve.solver import Solver
 
 #: Entries under one checksum.
 _CHUNK = 2**15
@@ -29,9 +28,9 @@ _BATCH = 256
 _OVERHEAD = 2**20
 
 
-def save(path: str | os.PathLike[str], solver: Solver, options: Options) -> None:
+def save(path: str | os.PathLike[str], built: Built) -> None:
     """Write beside `path`, and rename once the file is whole. Collective."""
-    comm, columns = solver.basis.cells.comm, _columns(solver)
+    comm, columns = built.basis.layout.comm, _columns(built)
     with collective(comm):
         target = Path(path).resolve()
     target, token = comm.bcast((target, uuid.uuid4().hex[:8]))
@@ -42,7 +41,7 @@ def save(path: str | os.PathLike[str], solver: Solver, options: Options) -> None
         for turn in range(comm.size):
             with collective(comm), _explained(target):
                 if comm.rank == turn == 0:
-                    _create(partial, _attributes(solver, options), columns, sizes)
+                    _create(partial, _attributes(built), columns, sizes)
                 if comm.rank == turn:
                     _write(partial, columns, starts)
         with collective(comm), _explained(target):
@@ -57,27 +56,30 @@ def save(path: str | os.PathLike[str], solver: Solver, options: Options) -> None
 type _Columns = dict[str, tuple[str, list[np.ndarray]]]
 
 
-def _columns(solver: Solver) -> _Columns:
+def _columns(built: Built) -> _Columns:
     """Each dataset's type, and its entries cell by cell."""
-    cells, blocks = solver.basis.cells, solver.basis.blocks
+    cells, blocks = built.basis.layout, built.basis.blocks
     return {
-        "cells/label": ("<i8", [cells.layout.owned]),
-        "cells/layers": ("<i8", [solver.layers]),
-        "cells/elements": ("<i8", [np.diff(cells.element_starts)]),
+        "cells/label": ("<i8", [cells.coarse.owned]),
+        "cells/layers": ("<i8", [built.solver.layers]),
+        "cells/elements": (
+            "<i8",
+            [np.array([span.stop - span.start for span in cells.element_spans])],
+        ),
         "cells/dofs": ("<i8", [np.diff(cells.starts)]),
         "cells/functions": ("<i8", [np.array([len(block.keys) for block in blocks])]),
-        "elements/name": ("<i8", [cells.names]),
+        "elements/name": ("<i8", [cells.element_names]),
         "nodes/point": ("<f8", [cells.points.ravel()]),
         "dofs/fixed": ("u1", [cells.sharing == 0]),
-        "dofs/fingerprint": ("<f8", [fingerprint(cell) for cell in cells]),
+        "dofs/fingerprint": ("<f8", [fingerprint(built.setting.floating.anchored)]),
         "functions/key": ("<i8", [block.keys for block in blocks]),
-        "functions/source": ("<f8", [block.sources.ravel() for block in blocks]),
+        "functions/source": ("<f8", [block.strengths.ravel() for block in blocks]),
         "functions/value": ("<f8", [block.values.ravel() for block in blocks]),
     }
 
 
-def _attributes(solver: Solver, options: Options) -> dict[str, Any]:
-    fine = solver.basis.cells.fine
+def _attributes(built: Built) -> dict[str, Any]:
+    fine, options = built.setting.fine, built.options
     return {
         "format": FORMAT,
         "version": VERSION,

@@ -25,14 +25,3 @@ PUBLIC int number(const int64_t *keys, int count, int64_t *index, int64_t *first
   free(table);
   return distinct;
 }
-
-/* A hash of an array that depends on every bit and on the order. */
-PUBLIC uint64_t digest(const uint64_t *words, int64_t count) {
-  uint64_t sum = 0;
-  for (int64_t i = 0; i < count; i++) {
-    uint64_t z = words[i] + (uint64_t)i * GOLDEN;
-    z = (z ^ z >> 32) * GOLDEN;
-    sum += (z ^ z >> 29) * GOLDEN;
-  }
-  return sum;
-}

@@ -8,9 +8,10 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.fem.coarse import REACH
 from dolfinx_slod.fem.geometry import Geometry
+from dolfinx_slod.partition.boxes import Boxes
 from dolfinx_slod.partition.exchange import reduce_by_label
-from dolfinx_slod.partition.frames import Boxes
 from dolfinx_slod.partition.labels import Labelling
 
 #: Coarse cells stay with the rank that holds most of them while no rank has this much more
@@ -43,7 +44,7 @@ class Partition:
     functions: Ints
 
 
-class Layout:
+class CoarseCells:
     """A few numbers for each coarse cell, by label.
 
     Attributes:
@@ -58,16 +59,21 @@ class Layout:
 
     def __init__(self, geometry: Geometry, labelling: Labelling, volumes: Floats) -> None:
         """Sum over the fine cells, which have the given `volumes`. Collective."""
-        self.comm = comm = geometry.mesh.comm
+        comm = geometry.comm
+        labels = labelling.labels
         self.labelling = labelling
-        labels, self.count = labelling.labels, len(labelling.originals)
+        self.count = len(labelling.originals)
         self.volumes = reduce_by_label(comm, labels, volumes, self.count)
         moments = reduce_by_label(comm, labels, volumes[:, None] * geometry.midpoints, self.count)
         self.centres = moments / self.volumes[:, None]
         self.names = reduce_by_label(comm, labels, geometry.names, self.count, MPI.MIN)
-        self.owners = self._balanced_owners(np.bincount(labels, minlength=self.count))
+        self.owners = self._balanced_owners(comm, np.bincount(labels, minlength=self.count))
         self.owned = np.flatnonzero(self.owners == comm.rank)
         self.rows = np.argsort(np.argsort(self.owners, kind="stable"))
+
+    def place_of(self, label: int) -> int:
+        """The place of an owned cell among this rank's."""
+        return int(np.searchsorted(self.owned, label))
 
     def partition(self, layers: Ints, functions: Ints) -> Partition:
         """The user's view, which cannot be written to."""
@@ -92,13 +98,10 @@ class Layout:
         positions = np.empty(places.shape, dtype=np.int64)
         for axis, column in enumerate(places.T):
             order = np.argsort(column)
-            steps = (
-                np.diff(column[order], prepend=column.min()) > 1e-8 * np.ptp(places, axis=0).max()
-            )
-            positions[order, axis] = np.cumsum(steps)
-        full = (
-            np.prod(positions.max(axis=0) + 1.0) == self.count == len(np.unique(positions, axis=0))
-        )
+            steps = np.diff(column[order], prepend=column.min())
+            positions[order, axis] = np.cumsum(steps > REACH * np.ptp(places, axis=0).max())
+        spanned = np.prod(positions.max(axis=0) + 1.0)
+        full = spanned == self.count == len(np.unique(positions, axis=0))
         if not (full and self.labelling.structured):
             raise SLODValueError(
                 f"{purpose} needs a Cartesian partition with no cell missing, such as "
@@ -106,11 +109,12 @@ class Layout:
             )
         return positions
 
-    def _balanced_owners(self, held: Ints) -> Ints:
-        comm = self.comm
-        sizes, votes = comm.allreduce(held), held * comm.size + comm.rank
+    def _balanced_owners(self, comm: MPI.Comm, held: Ints) -> Ints:
+        sizes = comm.allreduce(held)
+        votes = held * comm.size + comm.rank
         comm.Allreduce(MPI.IN_PLACE, votes, op=MPI.MAX)
-        owners, share = votes % comm.size, sizes.sum() / comm.size
+        owners = votes % comm.size
+        share = sizes.sum() / comm.size
         if np.bincount(owners, sizes).max() > _IMBALANCE * share:
             along = self.centres[:, np.argmax(np.ptp(self.centres, axis=0))]
             order = np.lexsort([along, owners])

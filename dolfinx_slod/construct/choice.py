@@ -1,0 +1,186 @@
+"""Choosing what the user leaves open: the size of the cells, their sources, and the layers.
+
+The choice is the cheapest by a model of the work, among those that a model of the error lets
+through. Both depend on the dimension, the size, the components and the wave numbers alone.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from math import comb
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats
+from dolfinx_slod.construct.options import Options
+from dolfinx_slod.errors import warn
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.elements import ElementOperator
+from dolfinx_slod.patches.sources import DEGREES
+
+#: Nodes per coarse cell with a given degree of the sources, in 1D, 2D and 3D. These keep the
+#: patches cheap and the coarse problem small.
+_DEFAULT_NODES = {0: (16, 256, 100), 1: (16, 256, 216), 2: (16, 512, 400), 3: (16, 1024, 512)}
+_DEFAULT_LAYERS = 2
+#: What `sources="auto"` aims at without `tol`.
+_DEFAULT_ACCURACY = 1e-3
+#: By degree: the error with one layer on 16 cells across, and the factor that a layer gains.
+_ONE_LAYER = (8e-2, 1.1e-2, 7.6e-4, 1.5e-4)
+_PER_LAYER = (1.3e-2, 3e-4, 1e-6, 1e-7)
+#: By degree: the error that a smooth load adds on 16 cells across.
+_SMOOTH = (2.3e-3, 2.6e-5, 1.9e-7, 1.2e-9)
+#: By degree: the largest κH at which the sources still resolve a wave.
+_WAVE_LIMIT = (3.0, 4.0, 5.0, 6.0)
+#: Cells of our choosing are smaller than that by this factor.
+_WAVE_MARGIN = 0.7
+#: Nodes along the side of a cell that are tried.
+_WIDTHS = (3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)
+#: A space has at least so many cells, where the mesh has room for them.
+_FEWEST = 16
+
+
+@dataclass(frozen=True)
+class Size:
+    """What the models know of a problem.
+
+    Attributes:
+        dimension: Of its cells.
+        components: Dofs per node.
+        nodes: The number of free nodes.
+        elements: The number of fine cells.
+        waves: The number of cells of size 1 / κ that would fill the domain, at the largest κ.
+    """
+
+    dimension: int
+    components: int
+    nodes: float
+    elements: int
+    waves: float
+
+    @classmethod
+    def of(cls, fine: Discretization, elements: ElementOperator, volumes: Floats) -> "Size":
+        """Measure a problem whose owned fine cells have these volumes. Collective."""
+        comm = fine.comm
+        d = fine.geometry.dimension
+        free = comm.allreduce(fine.dof_count - len(fine.fixed))
+        # A high power mean, so that a few odd cells do not set the wave number.
+        power = comm.allreduce(float(volumes @ elements.wave_numbers**4), op=MPI.SUM)
+        volume = comm.allreduce(float(volumes.sum()))
+        waves = volume * (power / volume) ** (d / 4)
+        return cls(d, fine.components, free / fine.components, fine.geometry.total, waves)
+
+    def cells_for_waves(self, degree: int) -> float:
+        """The fewest coarse cells that resolve the waves."""
+        return self.waves / _WAVE_LIMIT[degree] ** self.dimension
+
+
+@dataclass(frozen=True)
+class Design:
+    """A number of coarse cells, the degree of their sources, and the layers of their patches."""
+
+    cells: int
+    degree: int
+    layers: int
+
+
+def choose(size: Size, options: Options, cells: int | None) -> Design:
+    """Fill in what is open. `cells` is the number of coarse cells, if the user has set them."""
+    if options.degree is not None:
+        cells = cells or _default_cells(size, options.degree)
+        layers = options.layers or _DEFAULT_LAYERS
+        if options.tol is not None:
+            layers = first_layers(options.degree, options.tol, options.layers)
+        return Design(cells, options.degree, layers)
+
+    fixed_layers = options.layers if options.tol is None else None
+    layer_choices = [fixed_layers] if fixed_layers else range(1, (options.layers or 4) + 1)
+    cell_choices = [cells] if cells else _cell_counts(size)
+    designs = [Design(*d) for d in product(cell_choices, range(len(DEGREES)), layer_choices)]
+    designs = [design for design in designs if _has_room(size, design)]
+    return min(designs, key=lambda design: _rank(size, design, options))
+
+
+def first_layers(degree: int, tol: float, cap: int | None) -> int:
+    """The layers that meet `tol` on a benign coefficient."""
+    layers = 1
+    while layers < (cap or 4) and tol < 2.4 * _ONE_LAYER[degree] * _PER_LAYER[degree] ** (
+        layers - 1
+    ):
+        layers += 1
+    return layers
+
+
+def warn_if_waves_are_unresolved(size: Size, design: Design) -> None:
+    """Say how many coarse cells the waves need, if there are fewer."""
+    needed = size.cells_for_waves(design.degree)
+    if design.cells < needed:
+        enough = int(np.ceil(needed / _WAVE_MARGIN**size.dimension))
+        warn(
+            f"The coarse cells are too large for the waves: there are {design.cells}, and "
+            f"{DEGREES[design.degree]} sources need about {enough}. Pass coarse={enough}, or "
+            "leave `coarse` out."
+        )
+
+
+def predicted_error(size: Size, design: Design) -> float:
+    """The error on a benign coefficient: that of localization, and that of a smooth load."""
+    across = max(design.cells ** (1 / size.dimension) / 16, 0.1)
+    degree = max(design.degree - (size.components > 1), 0)  # Bending takes up one degree.
+    localization = _ONE_LAYER[degree] * _PER_LAYER[degree] ** (design.layers - 1) * across**1.5
+    if size.components > 1 and design.degree == 0:
+        localization = 1.0
+    if size.dimension == 1:
+        localization = 0.0
+    smooth = _SMOOTH[design.degree] / across ** (design.degree + 2)
+    return float(np.hypot(localization, smooth))
+
+
+def patch_seconds(size: Size, design: Design) -> float:
+    """The time that a build takes for each cell, on a core of about 30 Gflop/s."""
+    d = size.dimension
+    c = size.components
+    nodes = size.nodes / design.cells
+    across = min(2 * design.layers + 1, design.cells ** (1 / d))
+    functions = across**d * c * comb(design.degree + d, d)
+    face = c * nodes ** (1 - 1 / d)  # The dofs on one side of a cell.
+    cut = face * across ** (d - 1)  # And on a cut through a patch.
+    factorizations = 2 * d * (2 * face**3 * d**2 + 2 * cut**3)
+    responses = 3 * functions * (d * face * across**d) * (cut + functions)
+    selection = 60 * functions**3
+    extension = c * nodes * functions * (150 + 3 * face + 2 * functions)
+    flops = factorizations + responses + selection + extension
+    return 6e-4 + 1.2e-5 * across**d + 4e-8 * functions**2 + flops / 3e10
+
+
+def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
+    """Lower is better: first by how far the design falls short, then by its time."""
+    seconds = design.cells * patch_seconds(size, design)
+    needed = size.cells_for_waves(design.degree) / _WAVE_MARGIN**size.dimension
+    shortfall = max(needed / design.cells, 1.0) ** 100
+    error = predicted_error(size, design)
+    if options.iterated and options.tol is None:
+        accuracy = 0.3 if size.waves == 0 else 3e-3
+    else:
+        accuracy = options.tol or _DEFAULT_ACCURACY
+    return shortfall * max(error / accuracy, 1.0), seconds
+
+
+def _has_room(size: Size, design: Design) -> bool:
+    """Whether a cell has enough inner nodes along each axis for its polynomials."""
+    width = (size.nodes / design.cells) ** (1 / size.dimension)
+    return design.degree == 0 or width >= design.degree + 1.9
+
+
+def _default_cells(size: Size, degree: int) -> int:
+    by_nodes = size.nodes / _DEFAULT_NODES[degree][size.dimension - 1]
+    count = 2 ** round(np.log2(max(by_nodes, min(size.nodes / 9, _FEWEST), 1)))
+    by_waves = size.cells_for_waves(degree) / _WAVE_MARGIN**size.dimension
+    count = max(count, int(min(by_waves, size.nodes / _WIDTHS[0] ** size.dimension)))
+    return min(count, size.elements)
+
+
+def _cell_counts(size: Size) -> list[int]:
+    fewest = max(min(size.nodes / 9, _FEWEST), 1)
+    counts = (max(size.nodes / width**size.dimension, fewest) for width in _WIDTHS)
+    return sorted({min(round(count), size.elements) for count in counts})

@@ -1,0 +1,166 @@
+"""Following a change of the coefficients: only the patches that hold it are solved again."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod.arrays import Bools, joined
+from dolfinx_slod.construct import choice
+from dolfinx_slod.construct.pipeline import Built, build, build_on, plan_for
+from dolfinx_slod.construct.rebuild import rebuild
+from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.construct.tolerance import renew_to_tolerance
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.elements import assemble_operator
+from dolfinx_slod.linalg.communicator import collect_garbage
+from dolfinx_slod.methods.table import METHODS
+from dolfinx_slod.partition.graphs import within
+from dolfinx_slod.patches.operator import BrokenOperator
+from dolfinx_slod.solve.basis import Basis
+from dolfinx_slod.solve.coarse_system import CoarseSystem
+from dolfinx_slod.solve.matrices import mended_matrix
+
+
+@dataclass(frozen=True)
+class Change:
+    """How the present problem differs from the one that a basis was made for.
+
+    Attributes:
+        setting: The present problem.
+        cells: The number of coarse cells, on all ranks, whose matrices differ.
+        affected: The owned cells whose patches would now give other functions.
+        share: The share of all cells that those are.
+    """
+
+    setting: Setting
+    cells: int
+    affected: Bools
+    share: float
+
+
+def has_changed(built: Built) -> bool:
+    """Whether a coefficient, a constant or the mesh differs from the setting's. Collective."""
+    fine = built.setting.fine
+    return fine.comm.allreduce(fine.digest() != built.setting.digest, op=MPI.LOR)
+
+
+def update(built: Built) -> tuple[Built, int]:
+    """The space for the present coefficients, and how many cells changed. Collective."""
+    change = find_change(built)
+    if change is None:
+        return build_afresh(built), built.setting.layout.coarse.count
+    return renew(built, change), change.cells
+
+
+def find_change(built: Built) -> Change | None:
+    """Assemble the present form. `None` means that nothing can be kept. Collective.
+
+    That is so if the mesh has moved, or the operator is of another kind or zero elsewhere.
+    """
+    setting = built.setting
+    fine = setting.fine
+    collect_garbage(fine.comm)
+    if fine.comm.allreduce(fine.digest().mesh != setting.digest.mesh, op=MPI.LOR):
+        return None
+    if has_changed(built):
+        elements = assemble_operator(fine, setting.assembler)
+        same = elements.traits == setting.operator.traits
+        same = same and np.array_equal(elements.touched, setting.touched)
+        if not fine.comm.allreduce(same, op=MPI.LAND):
+            return None
+        setting = setting.with_elements(elements)
+
+    layout = setting.layout
+    changed, rescaled = _differences(built.made_for, setting.floating.anchored)
+    marked = np.zeros(layout.coarse.count, dtype=bool)
+    marked[joined(fine.comm.allgather(layout.coarse.owned[changed | rescaled]))] = True
+    layers = np.zeros(layout.coarse.count, dtype=np.int64)
+    layers[layout.coarse.owned] = built.solver.layers
+    affected = within(layout.graph, marked, fine.comm.allreduce(layers))
+    cells = fine.comm.allreduce(int(changed.sum()))
+    return Change(setting, cells, affected[layout.coarse.owned], float(affected.mean()))
+
+
+def renew(built: Built, change: Change) -> Built:
+    """The space that a new build would give; under `tol`, one that meets it. Collective."""
+    setting = change.setting
+    options = replace(built.options, periodic=False)
+    layers = built.solver.layers
+    if not change.share and built.made_for is built.setting.floating.anchored:
+        return replace(built, setting=replace(built.setting, digest=setting.digest))
+    if not METHODS[options.method].cellwise:
+        return build_on(setting, options, _first_layers(built))
+    if options.tol is not None:
+        adapted = renew_to_tolerance(setting, options, built.basis, layers, change.affected)
+        if adapted is None:
+            return build_on(setting, options, _first_layers(built))
+        return Built.of(setting, options, adapted.system, adapted.layers, adapted.gains)
+
+    job = plan_for(setting, options, _first_layers(built)).job
+    blocks = rebuild(setting, options, job, layers, change.affected, built.basis.blocks)
+    basis = Basis(setting.layout, blocks, setting.operator.dtype)
+    system = _mended_system(built, change, basis)
+    if not options.iterated:
+        system.check_health()
+    return Built.of(setting, options, system, layers, _lasting_gains(built, setting))
+
+
+def keep_basis(built: Built, change: Change) -> Built:
+    """The old basis with the new operator: a preconditioner, and no more. Collective."""
+    system = CoarseSystem(built.basis, change.setting.floating.anchored, None)
+    kept = Built.of(change.setting, built.options, system, built.solver.layers)
+    return replace(kept, made_for=built.made_for)
+
+
+def build_afresh(built: Built) -> Built:
+    """A whole new build on the same coarse cells. Collective."""
+    old = built.setting.fine
+    options = replace(built.options, periodic=False)
+    if options.tol is None:
+        options = replace(options, layers=_first_layers(built))
+    fine = Discretization(old.a, old.bcs, old.options)
+    return build(fine, built.setting.layout.coarse.labelling, options)
+
+
+def _first_layers(built: Built) -> int:
+    options = built.options
+    if options.tol is not None:
+        return choice.first_layers(built.setting.sources.degree, options.tol, options.layers)
+    return built.setting.fine.comm.allreduce(int(built.solver.layers.max(initial=0)), op=MPI.MAX)
+
+
+def _differences(old: BrokenOperator, new: BrokenOperator) -> tuple[Bools, Bools]:
+    """The owned cells whose matrices differ, and those whose diagonal does.
+
+    The diagonal weighs the fluxes on a rim, so a change beside a patch affects it too.
+    """
+    layout = new.layout
+    width = int(np.prod(new.matrices.shape[1:]))
+    starts = [span.start * width for span in layout.element_spans]
+    entries = (old.matrices != new.matrices).ravel()
+    changed = np.logical_or.reduceat(entries, np.array(starts, dtype=np.int64))
+    return changed, layout.any_by_cell(old.diagonal != new.diagonal)
+
+
+def _mended_system(built: Built, change: Change, basis: Basis) -> CoarseSystem:
+    """The coarse system, with all entries kept that the change leaves as they are."""
+    comm = basis.layout.comm
+    operator = change.setting.floating.anchored
+    fitting = built.made_for is built.setting.floating.anchored
+    matrix = None
+    if comm.allreduce(fitting and np.array_equal(basis.keys, built.basis.keys), op=MPI.LAND):
+        renewed = basis.first + np.flatnonzero(change.affected[basis.owning_cells()])
+        old = built.solver.system.matrix.matrix
+        matrix = mended_matrix(old, basis, operator, joined(comm.allgather(renewed)))
+    return CoarseSystem(basis, operator, built.options.solver, matrix)
+
+
+def _lasting_gains(built: Built, setting: Setting) -> np.ndarray | None:
+    """What the check has learnt still holds, with a margin, unless the contrast has grown."""
+    gains = built.solver.control.gains
+    if gains is None:
+        return None
+    growth = setting.operator.contrast / built.setting.operator.contrast
+    return gains * np.sqrt(max(growth, 1.0))

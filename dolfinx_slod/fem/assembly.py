@@ -1,0 +1,113 @@
+"""Matrices of bilinear forms: element by element, and as DOLFINx sums them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.fem.discretization import Discretization
+
+
+class Assembler:
+    """Assembles in a discontinuous copy of the space, where cells share no entries.
+
+    Every method is collective.
+    """
+
+    def __init__(self, fine: Discretization) -> None:
+        """Serve the space of `fine`."""
+        self._fine = fine
+        self._templates: dict[int, fem.Function] = {}
+
+    def element_matrices(self, form: ufl.Form) -> Scalars:
+        """Each owned cell's matrix of a bilinear form, with shape (cells, n, n)."""
+        nodes = self._broken_space.dofmap.list[: self._fine.geometry.count]
+        count, n = nodes.shape
+        c = self._fine.components
+        if form.empty():
+            return np.zeros((count, n * c, n * c))
+        functions = ufl.TestFunction(self._broken_space), ufl.TrialFunction(self._broken_space)
+        broken = ufl.replace(form, dict(zip(form.arguments(), functions, strict=True)))
+        matrix = fem.assemble_matrix(self._fine.compile(broken))
+        matrix.scatter_reverse()
+
+        # A cell's rows hold its own columns, or nothing if no integral covers the cell.
+        data = self._fine.narrowed(matrix.data).reshape(-1, n, c, c)
+        covered = np.diff(matrix.indptr)[nodes[:, 0]] > 0
+        if covered.all() and np.array_equal(nodes.ravel(), np.arange(nodes.size)):
+            rows = data[: nodes.size].reshape(count, n, n, c, c)
+        else:
+            rows = np.zeros((count, n, n, c, c), dtype=data.dtype)
+            rows[covered] = data[matrix.indptr[nodes[covered]] // n]
+        return rows.transpose(0, 1, 3, 2, 4).reshape(count, n * c, n * c)
+
+    def gradient_matrices(self) -> Floats:
+        """The element matrices of ∫ ∇u · ∇v."""
+        u, v = self._arguments
+        return self.element_matrices(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+
+    def mass_matrices(self, measure: ufl.Measure = ufl.dx) -> Floats:
+        """The element matrices of ∫ u v."""
+        u, v = self._arguments
+        return self.element_matrices(ufl.inner(u, v) * measure)
+
+    def facet_masses(self, chosen: np.ndarray) -> Floats:
+        """The element matrices of ∫ u v over the facets in a mask of shape (cells, facets)."""
+        entities = np.argwhere(chosen).astype(np.int32).ravel()
+        ds = ufl.Measure("ds", domain=self._fine.space.mesh, subdomain_data=[(1, entities)])
+        return self.mass_matrices(ds(1))
+
+    def matrix(self, form: ufl.Form | fem.Form) -> PETSc.Mat:
+        """DOLFINx's matrix of a bilinear form, on our communicator."""
+        fine = self._fine
+        compiled = form if isinstance(form, fem.Form) else fine.compile(form)
+        assembled = dolfinx.fem.petsc.assemble_matrix(compiled)
+        assembled.assemble()
+        matrix = PETSc.Mat().createAIJ(
+            assembled.sizes, fine.components, csr=assembled.getValuesCSR(), comm=fine.comm
+        )
+        assembled.destroy()
+        return matrix
+
+    def broken_function(self, degree: int, values: Callable[[Floats], Scalars]) -> fem.Function:
+        """A discontinuous function of the solution's shape.
+
+        Args:
+            degree: Its degree.
+            values: Takes points (cells, nodes, axes) to values (cells, nodes, components).
+        """
+        fine = self._fine
+        if degree not in self._templates:
+            shape = fine.space.ufl_element().reference_value_shape
+            space = fem.functionspace(fine.space.mesh, ("DG", degree, shape))
+            self._templates[degree] = fem.Function(space)
+        u = self._templates[degree].copy()  # Unlike a new function, a copy takes no communicator.
+        nodes = u.function_space.dofmap.list[: fine.geometry.count]
+        points = u.function_space.tabulate_dof_coordinates()[nodes, : len(fine.geometry.low)]
+        u.x.array.reshape(-1, fine.components)[nodes] = values(points)
+        u.x.scatter_forward()
+        return u
+
+    @property
+    def _arguments(self) -> tuple[ufl.Argument, ufl.Argument]:
+        return ufl.TrialFunction(self._fine.space), ufl.TestFunction(self._fine.space)
+
+    @cached_property
+    def _broken_space(self) -> fem.FunctionSpace:
+        given = self._fine.space.ufl_element()
+        like = given.basix_element
+        element = basix.ufl.element(
+            like.family,
+            like.cell_type,
+            like.degree,
+            like.lagrange_variant,
+            discontinuous=True,
+            shape=given.reference_value_shape or None,
+        )
+        return fem.functionspace(self._fine.space.mesh, element)

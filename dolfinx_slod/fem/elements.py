@@ -1,0 +1,189 @@
+"""The operator as element matrices, with its number type, its symmetry and its norm."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point
+from dolfinx_slod.errors import SLODValueError, collective
+from dolfinx_slod.fem import checks, terms
+from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.fem.discretization import Digest, Discretization
+
+#: Where a form has neither diffusion nor reaction, its norm takes this share of its matrix.
+_LEAST_WEIGHT = 1e-14
+#: About so many cells stand for all in the typical stiffness.
+_SAMPLES = 4000
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What kind of operator a form is, on all ranks together.
+
+    Attributes:
+        sign: The library works with the form times this, so that its diffusion is positive.
+        real: Whether the matrix is.
+        symmetric: Whether the matrix is its own transpose.
+        definite: Whether all element matrices are real, symmetric and positive semidefinite.
+            Then Cholesky and CG serve, and the norm is the energy. Otherwise LU and GMRES do.
+        hermitian: Whether the matrix is nearer to its conjugate transpose than to its transpose.
+    """
+
+    sign: int = 1
+    real: bool = True
+    symmetric: bool = True
+    definite: bool = True
+    hermitian: bool = False
+
+
+@dataclass(frozen=True)
+class ElementOperator:
+    """A form at one moment, on the owned fine cells.
+
+    Attributes:
+        matrices: Its element matrices, times `traits.sign`.
+        norms: Those of the norm that errors are measured in. If definite, the same array.
+        wave_numbers: The κ of each cell at which the form makes waves, and 0 elsewhere.
+        traits: Its kind.
+        digest: What it was assembled from.
+    """
+
+    matrices: Scalars
+    norms: Floats
+    wave_numbers: Floats
+    traits: Traits
+    digest: Digest
+
+    @cached_property
+    def touched(self) -> Bools:
+        """For each cell, the dofs on which the form is not zero there."""
+        touched = self.norms.diagonal(axis1=1, axis2=2) != 0
+        return touched if self.traits.definite else touched | self.matrices.any(axis=2)
+
+
+def assemble_operator(
+    fine: Discretization, assembler: Assembler, cells: Bools | None = None
+) -> ElementOperator:
+    """Assemble the form, on some `cells` or all, and refuse mistaken coefficients. Collective."""
+
+    def assemble(form: ufl.Form) -> Scalars:
+        matrices = assembler.element_matrices(form)
+        return matrices if cells is None else np.where(cells[:, None, None], matrices, 0)
+
+    comm = fine.comm
+    digest = fine.digest()
+    matrices = assemble(fine.a)
+    midpoints = fine.geometry.midpoints
+    with collective(comm):
+        checks.require_finite(matrices, midpoints)
+
+    if not comm.allreduce(bool(matrices.any()), op=MPI.LOR):
+        raise SLODValueError("The form is zero everywhere. Give its coefficient some values.")
+
+    sign = _prevailing_sign(comm, matrices)
+    signed = matrices if sign > 0 else -matrices
+    symmetric, definite = np.all(comm.allgather(checks.classify(signed)), axis=0)
+    if definite:
+        return ElementOperator(signed, signed, np.zeros(len(signed)), Traits(sign), digest)
+
+    diffusion = assemble(terms.diffusion_terms(fine.a))
+    reaction = assemble(terms.reaction_terms(fine.a))
+    diffusive = comm.allreduce(bool(diffusion.any()), op=MPI.LOR)
+    sign = _prevailing_sign(comm, diffusion) if diffusive else sign
+    if diffusive:
+        _require_positive(fine, assembler, diffusion, sign)
+    else:
+        _require_positive_weight(fine, sign * reaction)
+    norms, wave_numbers = _norm(assembler, matrices, diffusion, reaction)
+    from_transpose, from_adjoint = comm.allreduce(checks.asymmetries(matrices))
+    real = not np.iscomplexobj(matrices)
+    hermitian = not real and bool(from_adjoint < from_transpose)
+    traits = Traits(sign, real, bool(symmetric), definite=False, hermitian=hermitian)
+    return ElementOperator(sign * matrices, norms, wave_numbers, traits, digest)
+
+
+def axis_stiffness(fine: Discretization, elements: ElementOperator) -> Floats:
+    """How stiff the operator typically is along each axis, up to a common factor. Collective.
+
+    On a cell, that is the energy of the linear function along the axis. Typical is the geometric
+    mean over a sample of the cells, which does not depend on how they are distributed.
+    """
+    geometry = fine.geometry
+    sample = np.flatnonzero(geometry.names % max(1, geometry.total // _SAMPLES) == 0)
+    points = fine.space.tabulate_dof_coordinates()[:, : len(geometry.low)]
+    x = points[fine.space.dofmap.list[sample]]
+    x -= x.mean(axis=1, keepdims=True)
+    c = fine.components
+    blocks = elements.norms[sample].reshape(len(x), x.shape[1], c, x.shape[1], c)
+    energies = np.einsum("eia,eij,eja->ea", x, np.einsum("eicjc->eij", blocks), x)
+    energies = energies[energies.max(axis=1, initial=0) > 0]
+    shares = np.maximum(energies / energies.max(axis=1, keepdims=True), _LEAST_WEIGHT)
+    count = max(fine.comm.allreduce(len(shares)), 1)
+    return np.exp(fine.comm.allreduce(np.log(shares).sum(axis=0)) / count)
+
+
+def _prevailing_sign(comm: MPI.Comm, matrices: Scalars) -> int:
+    """The sign that most traces have."""
+    votes = comm.allreduce(np.sign(checks.traces(matrices).real).sum())
+    return -1 if votes < 0 else 1
+
+
+def _require_positive(
+    fine: Discretization, assembler: Assembler, diffusion: Scalars, sign: int
+) -> None:
+    """Refuse a negative diffusion coefficient, unless a negative quadrature weight mimics one."""
+    negative = checks.negative(sign * diffusion)
+    if fine.comm.allreduce(bool(negative.any()), op=MPI.LOR) and _has_free_quadrature(fine.a):
+        form = terms.with_positive_weights(terms.diffusion_terms(fine.a))
+        negative &= checks.negative(sign * assembler.element_matrices(form))
+    _refuse_negative(fine, negative)
+
+
+def _require_positive_weight(fine: Discretization, reaction: Scalars) -> None:
+    """Refuse a weighted projection whose weight changes its sign."""
+    traces = checks.traces(reaction)
+    _refuse_negative(fine, (traces.real < 0) & (traces.imag == 0))
+
+
+def _refuse_negative(fine: Discretization, negative: np.ndarray) -> None:
+    midpoints = fine.geometry.midpoints
+    with collective(fine.comm):
+        if negative.any():
+            raise SLODValueError(
+                "The coefficient is negative, or as a matrix indefinite, in the cell at "
+                f"{describe_point(midpoints[np.argmax(negative)])}. Correct the values or the "
+                "signs there."
+            )
+
+
+def _has_free_quadrature(a: ufl.Form) -> bool:
+    """Whether no coefficient is given at the points of one particular rule."""
+    return not any(function.ufl_element().is_quadrature for function in a.coefficients())
+
+
+def _norm(
+    assembler: Assembler, matrices: Scalars, diffusion: Scalars, reaction: Scalars
+) -> tuple[Floats, Floats]:
+    """The element matrices of ∫ α |∇u|² + β |u|², and the wave numbers.
+
+    On each cell, α and β are the moduli of the diffusion and the reaction coefficient. So this is
+    the diffusion term for convection, and stiffness plus κ² mass for Helmholtz. Where the two
+    coefficients oppose each other there are waves, with κ² = β / α.
+    """
+    gradients = assembler.gradient_matrices()
+    masses = assembler.mass_matrices()
+    least = _LEAST_WEIGHT * checks.diagonal_sizes(matrices)
+    alpha = np.maximum(checks.diagonal_sizes(diffusion), least) / checks.traces(gradients)
+    beta = checks.diagonal_sizes(reaction) / checks.traces(masses)
+    norms = alpha[:, None, None] * gradients + beta[:, None, None] * masses
+
+    products = checks.traces(reaction) * checks.traces(diffusion).conj()
+    waves = products.real < 0
+    opposition = -products.real[waves] / np.abs(products[waves])
+    wave_numbers = np.zeros(len(matrices))
+    wave_numbers[waves] = np.sqrt(opposition * beta[waves] / alpha[waves])
+    return norms, wave_numbers

@@ -1,0 +1,26 @@
+"""The corrector of a load that the sources do not resolve."""
+
+import numpy as np
+
+from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.methods.fit import FluxFit
+from dolfinx_slod.methods.harmonics import defects
+from dolfinx_slod.methods.moments import Moments
+from dolfinx_slod.methods.slod import DOMINANCE
+from dolfinx_slod.patches.responses import Patch
+
+
+def load_corrector(patch: Patch, load: Scalars, degree: int) -> Scalars:
+    """Coordinates of a function that trades a rough load on the centre for one of the sources.
+
+    It is the response to the condensed `load`, plus the response to the source that cancels its
+    flux. The coarse solve must undo its moments, with basis functions that have a defect of
+    their own, so that defect is the price of a moment.
+    """
+    responses = patch.respond(load)
+    moments = Moments(responses, degree)
+    tested = defects(None, patch, responses.fluxes)
+    around = FluxFit(tested, moments, patch.distances > 0)
+    price = around.defect(around.bounded(moments.starts, DOMINANCE))
+    everywhere = FluxFit(tested, moments, np.ones(patch.source_count, dtype=bool))
+    return responses.combine(everywhere.penalized(moments.without_moments(), price))

@@ -1,0 +1,36 @@
+"""The methods, by name. A new one needs a module with a `plan`, and a row here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dolfinx_slod.methods import grouped, lod, slod, stabilized
+from dolfinx_slod.methods.job import Ground, Plan
+
+
+@dataclass(frozen=True)
+class Method:
+    """A kind of basis.
+
+    Attributes:
+        plan: How to build it. Collective.
+        harmonics: Whether it tests fluxes with harmonic functions.
+        polynomials: Whether it takes sources that are not constant.
+        cellwise: Whether a cell's functions come from its own patch alone, so that an update can
+            renew some of them.
+        controlled: Whether `tol` applies to it, and its solutions are checked. The other methods
+            are there to be compared, poor as they may be.
+    """
+
+    plan: Callable[[Ground], Plan]
+    harmonics: bool = False
+    polynomials: bool = True
+    cellwise: bool = False
+    controlled: bool = False
+
+
+METHODS = {
+    "slod": Method(slod.plan, harmonics=True, cellwise=True, controlled=True),
+    "slod-grouped": Method(grouped.plan, harmonics=True),
+    "lod": Method(lod.plan, cellwise=True),
+    "lod-stabilized": Method(stabilized.plan, polynomials=False),
+}

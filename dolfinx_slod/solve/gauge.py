@@ -1,0 +1,74 @@
+"""The two sizes that errors are measured by: the norm, and the largest value.
+
+The norm alone would mislead. A Robin or penalty term can fill it, and it hardly sees a region
+where the coefficient is tiny. So errors are also held against the span of the solution's values.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.patches.operator import BrokenOperator
+
+#: A squared norm is a sum that cancels, and means nothing below this share of its terms.
+_CANCELLED = 1e-16
+#: A solution that varies by less than this share of its values counts as constant.
+_CONSTANT = 1e-6
+
+
+class Gauge:
+    """Measures functions and residuals. Each result is a pair: norm, then values. Collective."""
+
+    def __init__(self, operator: BrokenOperator) -> None:
+        """Measure by this operator's norm."""
+        self._operator = operator
+        self._layout = layout = operator.layout
+        self._terms = _CANCELLED * operator.diagonal * layout.shares
+        #: The operator's diagonal at the owned dofs; zero at those that are held.
+        self.diagonal = layout.from_dofs.insert(operator.diagonal * (layout.sharing > 0))
+        self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
+
+    def error(self, error: Scalars) -> Floats:
+        """The norm and the largest modulus of a function on the owned dofs."""
+        square = self._operator.squared_norm(self._layout.from_dofs.gather(error))
+        return np.array([np.sqrt(square), self.largest(error)])
+
+    def solution(
+        self, varying: Scalars, offset: Scalars | None, forces: Scalars | None = None
+    ) -> Floats:
+        """The norm and the span of the broken function `offset` + `varying`.
+
+        The norm is also taken without the offset, and the lesser counts. `forces`, if known, are
+        the operator applied to `varying`.
+        """
+        values = varying if offset is None else varying + offset
+        norm = self._norm(varying, forces)
+        if offset is not None:
+            norm = min(norm, self._norm(values, None))
+        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+        ends = np.array([[p.max(initial=-np.inf), -p.min(initial=np.inf)] for p in parts])
+        self._layout.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return np.array([norm, max(ends.sum(axis=1).max(), _CONSTANT * np.abs(ends).max())])
+
+    def residual(self, residual: Scalars) -> Floats:
+        """What a step of Jacobi's method makes of a residual: a cheap hint of the error."""
+        step = residual * self._inverse
+        square = self._layout.comm.allreduce(np.vdot(residual, step).real)
+        return np.array([np.sqrt(square), self.largest(step)])
+
+    def largest(self, values: Scalars) -> float:
+        """The largest modulus on any rank."""
+        return self._layout.comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
+
+    def _norm(self, values: Scalars, forces: Scalars | None) -> float:
+        if forces is None or not self._operator.traits.definite:
+            forces = self._operator.norm_matrix @ values
+        sums = np.array([np.vdot(values, forces).real, np.vdot(values, self._terms * values).real])
+        return float(np.sqrt(self._layout.comm.allreduce(sums).max()))
+
+
+def ratios(errors: Floats, sizes: Floats) -> Floats:
+    """The errors over the sizes, where no error in nothing counts as none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(errors == 0, 0, errors / sizes)

@@ -1,0 +1,46 @@
+"""Independent steps on the cores that this rank has to itself."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from dolfinx_slod.resources import cores_per_rank
+
+#: A quicker step is mostly Python, which threads take turns at, and lose time by.
+_WORTH_THREADS = 1.5e-3
+#: Steps that are timed to find out. The first may include one-time work.
+_TRIALS = 3
+
+_allowed = ContextVar("threads_allowed", default=True)
+
+
+def in_threads[S, T](step: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+    """The step's result for each item, in order. It must not communicate."""
+    quickest = float("inf")
+    for item in items[:_TRIALS]:
+        start = time.perf_counter()
+        result = step(item)
+        quickest = min(quickest, time.perf_counter() - start)
+        yield result
+
+    cores = cores_per_rank() if _allowed.get() and quickest > _WORTH_THREADS else 1
+    if cores == 1:
+        yield from map(step, items[_TRIALS:])
+        return
+    pool = ThreadPoolExecutor(cores)
+    try:
+        yield from pool.map(step, items[_TRIALS:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def threads_allowed(allowed: bool) -> Iterator[None]:
+    """Within a block, permit or forbid threads. PETSc and SLEPc must not be called from them."""
+    token = _allowed.set(allowed)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
