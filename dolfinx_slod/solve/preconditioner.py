@@ -28,7 +28,6 @@ class Smoother:
     def configure(self, pc: PETSc.PC, layout: BrokenLayout, *, definite: bool) -> None:
         """Make `pc` this smoother."""
         pc.setASMType(PETSc.PC.ASMType.BASIC)
-        pc.setASMOverlap(self.overlap)
         if self.fill is None:
             prefix = "slod_schwarz_" if definite else "slod_schwarz_lu_"
             factorization = "cholesky" if definite else "lu"
@@ -39,6 +38,7 @@ class Smoother:
         else:
             prefix = f"slod_icc{self.fill}_"
             defaults = {"type": "icc", "factor_levels": self.fill}
+        pc.setASMOverlap(self.overlap)  # After the subdomains, which would reset it to none.
         # A subdomain that is a whole part of a pure Neumann problem is singular, hence the shift.
         defaults["factor_shift_type"] = "positive_definite" if definite else "nonzero"
 

@@ -1,0 +1,195 @@
+"""Seeded random problems, and the verdict on what `LinearProblem` makes of each. Serial only.
+
+All that varies is in Functions and Constants, so that few forms are compiled.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+from mpi4py import MPI  # noqa: F401  # It must come before DOLFINx.
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from everyday import functions, side
+from problems import DIMENSIONS, box, constant
+from scipy import sparse
+from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import splu
+from ufl import div, grad, inner
+
+import dolfinx_slod as slod
+
+ELEMENTS = [
+    ("interval", 2),
+    ("triangle", 1),
+    ("triangle", 3),
+    ("quadrilateral", 1),
+    ("quadrilateral", 2),
+    ("tetrahedron", 1),
+    ("tetrahedron", 2),
+    ("hexahedron", 1),
+]
+DEFINITE = ("diffusion", "diffusion", "elasticity")
+OTHERS = ("convection", "waves")
+COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+
+
+@dataclass
+class Sample:
+    a: ufl.Form
+    L: object
+    bcs: list
+    norm: ufl.Form
+    recipe: dict
+
+
+def medium(rng, shape, contrast):
+    """Values between 1 / contrast and 1."""
+    pattern = rng.choice(["noise", "blobs", "lognormal", "layers"])
+    field = rng.normal(size=shape)
+    if pattern == "layers":
+        field[:] = field.flat[: len(field)].reshape(-1, *[1] * (len(shape) - 1))
+    if pattern in ("blobs", "lognormal"):
+        field = gaussian_filter(field, rng.uniform(1, 3))
+    if pattern == "blobs":
+        field = 1.0 * (field > np.quantile(field, rng.uniform(0.2, 0.8)))
+    return contrast ** ((field - field.max()) / np.ptp(field))
+
+
+def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
+    """One problem. Lengths, stiffness and values each have their own random unit."""
+    rng = np.random.default_rng(seed)
+
+    def sometimes(chance, low, high, otherwise):
+        return 10 ** rng.uniform(low, high) if rng.random() < chance else otherwise
+
+    cell, degree = elements[rng.integers(len(elements))]
+    d = DIMENSIONS[cell]
+    kind = rng.choice(kinds) if d > 1 or kinds != DEFINITE else "diffusion"
+    counts = np.ceil(rng.uniform(0.5, 1, d) * {1: 400, 2: 56, 3: 13}[d] / degree).astype(int)
+    length = sometimes(0.5, -6, 4, 1.0)
+    sides = length * np.array([sometimes(0.3, -1.5, 0, 1.0) for _ in range(d)])
+    recipe = {
+        "kind": str(kind),
+        "element": (cell, degree),
+        "counts": counts.tolist(),
+        "sides": sides.tolist(),
+        "distance": sometimes(0.2, 0, 4, 0.0),
+        "unit": sometimes(0.5, -12, 11, 1.0),
+        "contrast": sometimes(0.8, 0, 8 if kind in DEFINITE else 2, 1.0),
+        "anisotropy": sometimes(0.4, 0, 5, 1.0),
+        "poisson": 0.5 - sometimes(0.4, -4, -1, 0.2),
+        "reaction": sometimes(0.3, -4, 6, 0.0),
+        "boundary": str(rng.choice(["one side", "two sides", "Robin", "penalty"])),
+        "offset": sometimes(0.3, 0, 5, 0.0),
+        "load": str(rng.choice(["smooth", "rough", "point"])),
+    }
+    domain = box(counts, cell, sides)
+    domain.geometry.x[:, :d] += recipe["distance"] * sides
+    u, v = functions(domain, degree, vector=kind == "elasticity")
+    V = u.ufl_function_space()
+    k = slod.coefficient_from_array(domain, medium(rng, counts[::-1], recipe["contrast"]))
+    k.x.array[:] *= recipe["unit"]
+    stiffness = recipe["unit"] / length**2
+    dx = ufl.dx(degree=2 * degree)
+    ds = ufl.ds(degree=2 * degree)
+
+    if kind == "elasticity":
+        lame = constant(domain, 2 * recipe["poisson"] / (1 - 2 * recipe["poisson"]))
+        a = k * (2 * inner(ufl.sym(grad(u)), grad(v)) + lame * inner(div(u), div(v))) * dx
+    else:
+        turn = np.linalg.qr(rng.normal(size=(d, d)))[0] if rng.random() < 0.5 else np.eye(d)
+        weakest = 1 / recipe["anisotropy"] if kind in DEFINITE else 1
+        tensor = constant(domain, turn @ np.diag([1] * (d - 1) + [weakest]) @ turn.T)
+        a = inner(k * tensor * grad(u), grad(v)) * dx
+    reaction = constant(domain, recipe["reaction"] * stiffness)
+    transfer = {"Robin": 10 ** rng.uniform(-2, 6), "penalty": 10 ** rng.uniform(10, 20)}
+    transfer = constant(domain, transfer.get(recipe["boundary"], 0) * stiffness * length)
+    size = constant(domain, reaction.value)
+    norm = a + size * inner(u, v) * dx
+    if kind == "convection":
+        recipe["Peclet"] = 10 ** rng.uniform(0, 2.3)
+        velocity = constant(domain, rng.normal(size=d) * recipe["Peclet"] * stiffness * length)
+        if recipe["boundary"] in ("one side", "two sides"):  # Held where it flows in.
+            velocity.value[0] = abs(velocity.value[0])
+            velocity.value[1:] *= 0.02
+        a += inner(ufl.dot(velocity, grad(u)), v) * dx
+    if kind == "waves":
+        recipe["radians"] = rng.uniform(0.02, 0.7) * degree / (sides / counts).max() * length
+        size.value = recipe["radians"] ** 2 * stiffness / recipe["contrast"]
+        reaction.value = -size.value
+        if COMPLEX and recipe["boundary"] == "Robin":
+            transfer.value = -1j * recipe["radians"] * stiffness * length / recipe["contrast"]
+    a += reaction * inner(u, v) * dx + transfer * inner(u, v) * ds
+
+    x = V.tabulate_dof_coordinates()[:, :d] / sides - recipe["distance"]
+    width = V.dofmap.index_map_bs
+    f, g = fem.Function(V), fem.Function(V)
+    waves = np.sin(x @ rng.uniform(-6, 6, (d, width)) + rng.uniform(0, 6, width)).ravel()
+    spike = len(x) * (np.arange(waves.size) == rng.integers(waves.size))
+    shapes = {"smooth": waves, "rough": rng.normal(size=waves.size), "point": spike}
+    f.x.array[:] = stiffness * shapes[recipe["load"]] * sometimes(0.5, -4, 1, 1.0)
+    g.x.array[:] = recipe["offset"] + x[:, 0].repeat(width)
+    bcs = [side(u, recipe["offset"]), side(u, recipe["offset"] + 1, far=True)]
+    bcs = bcs[: {"one side": 1, "two sides": 2}.get(recipe["boundary"], 0)]
+    L = inner(f, v) * dx + transfer * inner(g, v) * ds
+    return Sample(a, L, bcs, a if kind in DEFINITE else norm, recipe)
+
+
+def direct_solution(sample):
+    """SciPy's LU on DOLFINx's matrix, and how much a step of refinement still changes it."""
+    A = sparse.csr_array(fem.assemble_matrix(fem.form(sample.a)).to_scipy())
+    b = fem.assemble_vector(fem.form(sample.L)).array.copy()
+    x = np.zeros_like(b)
+    free = np.ones(len(b), dtype=bool)
+    for bc in sample.bcs:
+        bc.set(x)
+        free[bc.dof_indices()[0]] = False
+    scale = sparse.diags_array(1 / np.sqrt(abs(A).max(axis=1).toarray().ravel()[free]))
+    factors = splu(sparse.csc_array(scale @ A[free][:, free] @ scale), "MMD_AT_PLUS_A", 0.01)
+    step = np.zeros_like(b)
+    for _ in range(3):
+        step[free] = scale @ factors.solve(scale @ (b - A @ x)[free])
+        x += step
+    # The entries of the matrix have rounding errors too.
+    noise = np.random.default_rng(0).normal(size=len(b)) * np.finfo(float).eps * (abs(A) @ abs(x))
+    doubt = np.zeros_like(b)
+    doubt[free] = scale @ factors.solve(scale @ noise[free])
+    return x, [step, doubt]
+
+
+def errors(sample, values):
+    """The relative errors in the norm and in the values, and the direct solution's own."""
+    exact, doubts = direct_solution(sample)
+    N = sparse.csr_array(fem.assemble_matrix(fem.form(sample.norm)).to_scipy()).real
+    varying = exact - exact.mean()
+    size = max(np.sqrt(abs(np.vdot(x, N @ x))) for x in (exact, varying))
+    span = max(np.ptp(exact.real), np.ptp(exact.imag))
+
+    def relative(e):
+        return np.array([np.sqrt(abs(np.vdot(e, N @ e))) / size, np.abs(e).max() / span])
+
+    return relative(values - exact), sum(map(relative, doubts))
+
+
+def verdict(sample, **options):
+    """One of "right", "flagged" (a warning or a refusal) or "wrong", and what it rests on."""
+    own = "layers" in options
+    problem = slod.LinearProblem(sample.a, sample.L, bcs=sample.bcs, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", slod.SLODWarning)
+        try:
+            values = problem.solve().x.array
+        except slod.SLODError as refusal:
+            return "flagged", str(refusal)
+    messages = [str(w.message) for w in caught if w.category is slod.SLODWarning]
+    found, doubt = errors(sample, values)
+    detail = f"errors {found[0]:.1e} and {found[1]:.1e}, {problem.solver.its} steps. {messages}"
+    if own:  # The method's own solution: 10% must warn, and under 1% must not.
+        poor = any(message.startswith("The solution is poor") for message in messages)
+        if (found.max() > 0.1 and not messages) or (found.max() < 0.01 and poor):
+            return "wrong", detail
+    elif not messages and np.any(found > [problem.error, 1e-3] + 10 * doubt + 1e-13):
+        return "wrong", f"{detail} It states {problem.error:.1e}."
+    return "flagged" if messages else "right", detail
