@@ -25,6 +25,10 @@ _DEFAULT_NODES = {0: (16, 256, 100), 1: (16, 256, 216), 2: (16, 512, 400), 3: (1
 _DEFAULT_LAYERS = 2
 #: What `sources="auto"` aims at without `tol`.
 _DEFAULT_ACCURACY = 1e-3
+#: With waves, an iteration converges well only if the space is this accurate.
+_WAVE_ACCURACY = 3e-3
+#: A problem that iterates is expected to be solved so often.
+_ITERATED_SOLVES = 5
 #: By degree: the error with one layer on 16 cells across, and the factor that a layer gains.
 _ONE_LAYER = (8e-2, 1.1e-2, 7.6e-4, 1.5e-4)
 _PER_LAYER = (1.3e-2, 3e-4, 1e-6, 1e-7)
@@ -153,17 +157,27 @@ def patch_seconds(size: Size, design: Design) -> float:
     return 6e-4 + 1.2e-5 * across**d + 4e-8 * functions**2 + flops / 3e10
 
 
+def iteration_seconds(size: Size, design: Design) -> float:
+    """The time of one iterated solve. Wider cells take more steps, and richer ones fewer."""
+    d = size.dimension
+    width = (size.nodes / design.cells) ** (1 / d)
+    steps = 4 + width * d / 8 / (design.degree + design.layers) ** 1.3
+    if size.components > 1 and design.degree == 0:  # Without rotations, slender parts lock.
+        steps *= 2
+    functions = (2 * design.layers + 1) ** d * size.components * comb(design.degree + d, d)
+    return steps * size.nodes * size.components * (1e-7 + 1e-9 * functions)
+
+
 def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
     """Lower is better: first by how far the design falls short, then by its time."""
     seconds = design.cells * patch_seconds(size, design)
+    accuracy = options.tol or _DEFAULT_ACCURACY
+    if options.iterated and options.tol is None:
+        seconds += _ITERATED_SOLVES * iteration_seconds(size, design)
+        accuracy = _WAVE_ACCURACY if size.waves else np.inf
     needed = size.cells_for_waves(design.degree) / _WAVE_MARGIN**size.dimension
     shortfall = max(needed / design.cells, 1.0) ** 100
-    error = predicted_error(size, design)
-    if options.iterated and options.tol is None:
-        accuracy = 0.3 if size.waves == 0 else 3e-3
-    else:
-        accuracy = options.tol or _DEFAULT_ACCURACY
-    return shortfall * max(error / accuracy, 1.0), seconds
+    return shortfall * max(predicted_error(size, design) / accuracy, 1.0), seconds
 
 
 def _has_room(size: Size, design: Design) -> bool:

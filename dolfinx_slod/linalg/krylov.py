@@ -24,12 +24,14 @@ class Run:
         steps: How many steps it took.
         converged: Whether it reached its target.
         least: The least singular value of the preconditioned matrix that it saw; 1 without steps.
+        reduction: The share of the first residual that is left.
     """
 
     solution: Scalars
     steps: int
     converged: bool
     least: float
+    reduction: float
 
 
 def run_krylov(
@@ -57,6 +59,7 @@ def run_krylov(
         ksp.setGMRESRestart(_RESTART)
     ksp.setTolerances(rtol=_DEEPEST, atol=target, divtol=1 / _DEEPEST, max_it=most)
     ksp.setComputeSingularValues(True)
+    ksp.setConvergenceHistory(1)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(context)
     try:
@@ -67,7 +70,9 @@ def run_krylov(
         raise
     least = ksp.computeExtremeSingularValues()[1] if ksp.its else 1.0
     converged = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL
-    run = Run(values, ksp.its, converged, least if least > 0 else 1.0)
+    first = ksp.getConvergenceHistory().max(initial=0)
+    reduction = ksp.getResidualNorm() / first if first > 0 else 1.0
+    run = Run(values, ksp.its, converged, least if least > 0 else 1.0, reduction)
     for item in (ksp, solution, given):
         item.destroy()
     return run

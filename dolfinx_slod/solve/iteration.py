@@ -9,7 +9,7 @@ excite its mode. So it is measured once, on a random load that excites all modes
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -34,13 +34,15 @@ _SINGULAR = 3e12
 _SAFETY = 2.0
 #: A round aims this far below what is allowed, so that one is usually enough.
 _AIM = 0.5
-#: Steps after which a stronger smoother takes over, if there is one.
-_PATIENCE = 60
+#: Steps after which another smoother gets a try, if there is one.
+_PATIENCE = 80
 _MOST_STEPS = 5000
 _MOST_ROUNDS = 12
 #: Levels of incomplete factorization by dimension, for scalar problems of lowest order. There
 #: it sets up faster than exact subdomain solves and needs fewer steps; on elasticity it fails.
 _FILL = {1: 1, 2: 3, 3: 1}
+#: By dimension, the share of a coarse cell's width by which exact subdomains reach beyond it.
+_OVERLAP = {1: 0.1, 2: 0.15, 3: 0.1}
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,7 @@ class FineIteration:
         self._gauge = gauge
         self._matrix = petsc.Operator(fine_matrix(operator), operator.dtype)
 
-        smoothers = self._smoothers()
-        for smoother in smoothers:
-            self._smoother = self._set_up(smoother)
-            run = self._probe(_MOST_STEPS if smoother is smoothers[-1] else _PATIENCE)
-            if run.converged:
-                break
+        run = self._choose_smoother()
         self.weakest = min(run.least, 1.0) / _SAFETY
         self.probe_steps = run.steps
 
@@ -127,11 +124,27 @@ class FineIteration:
             last_change = change
         return Outcome(solution, bounds, steps, reached=False)
 
+    def _choose_smoother(self) -> Run:
+        """Take the first that solves the random load quickly, or else the one that does best."""
+        smoothers = self._smoothers()
+        trials = []
+        for smoother in smoothers:
+            self._smoother = self._set_up(smoother)
+            run = self._probe(_PATIENCE if len(smoothers) > 1 else _MOST_STEPS)
+            if run.converged or len(smoothers) == 1:
+                return run
+            trials.append((run.reduction if run.steps == _PATIENCE else np.inf, self._smoother))
+        self._smoother = min(trials, key=lambda trial: trial[0])[1]
+        return self._probe(_MOST_STEPS)
+
     def _smoothers(self) -> list[Smoother]:
         """The smoothers to try, the cheapest first."""
         layout = self._layout
+        d = layout.dimension
+        width = (layout.comm.allreduce(layout.node_count) / layout.coarse.count) ** (1 / d)
+        exact = Smoother(overlap=max(1, round(_OVERLAP[d] * width / layout.degree)))
         simple = self._definite and layout.components == 1 and layout.degree == 1
-        return [Smoother(fill=_FILL[layout.dimension])] * simple + [Smoother()]
+        return [Smoother(fill=_FILL[d]), exact] if simple else [exact]
 
     def _set_up(self, smoother: Smoother) -> PETSc.PC:
         pc = PETSc.PC().create(self._layout.comm)
@@ -164,7 +177,7 @@ class FineIteration:
             target=target,
             most=most,
         )
-        return Run(start + run.solution, run.steps, run.converged, run.least)
+        return replace(run, solution=start + run.solution)
 
     def _coarse(self, residual: Scalars) -> Scalars:
         broken = self._system.project(self._layout.split_load(residual), exactly=True)
