@@ -55,6 +55,7 @@ test-complex: env-complex
 	    $$(grep -rl --include='test_*.py' complex_build tests)
 
 bench: env
+	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[bench]"
 	"$(BIN)/python" benchmarks/compare.py
 
 docs: env env-complex
