@@ -42,6 +42,7 @@ nav:
   - coarse-space.md
   - files.md
   - parallel.md
+  - format.md
   - periodic.md
   - command.md
   - demos.md

@@ -65,6 +65,7 @@ class Solver:
         floating: The kernel of the form.
         layers: Layers of each owned cell's patch.
         control: The measures of error.
+        met: Whether the build has met `tol`.
     """
 
     def __init__(
@@ -91,7 +92,7 @@ class Solver:
         self._sources: Sources = fit.sources
         self._options = options
         self._tol = tol
-        self._met = met
+        self.met = met
         self._lifting = Lifting(self._operator)
         self._correctors = Correctors(self._operator, self._sources, layers)
         self.control = ErrorControl(self._operator, system, gains)
@@ -175,7 +176,7 @@ class Solver:
 
         # `tol` does not cover the smooth remainder of a load, unless there are correctors too.
         corrected = lifted_load is not None or self._anywhere(fit.rough)
-        resolved = self._met and not self._anywhere(fit.smooth)
+        resolved = self.met and not self._anywhere(fit.smooth)
         promised = self._tol is not None and (corrected or resolved)
         if not promised and not request.check:
             return values, None, 0

@@ -1,18 +1,23 @@
 """What writer and reader agree on: the format's name, and how a problem is recognized."""
 
+import os
 from typing import Any
 
 import numpy as np
 
-from dolfinx_slod.arrays import Scalars, segments_of
+from dolfinx_slod.arrays import Floats, Ints, Scalars, segments_of
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.patches.operator import BrokenOperator
 
 FORMAT = "dolfinx_slod.SLODSpace"
-VERSION = 1
+VERSION = 2
+
+type FilePath = str | os.PathLike[str]
+type Attributes = dict[str, Any]
 
 
-def describe_mesh(fine: Discretization) -> dict[str, Any]:
+def describe_mesh(fine: Discretization) -> Attributes:
     """The attributes that two meshes must share before their cells are compared."""
     topology = fine.space.mesh.topology
     return {
@@ -22,14 +27,33 @@ def describe_mesh(fine: Discretization) -> dict[str, Any]:
     }
 
 
-def describe_element(fine: Discretization) -> dict[str, Any]:
+def describe_element(fine: Discretization) -> Attributes:
     """The attributes of the element. Below degree 3, all variants are the same."""
     element = fine.space.ufl_element()
     variant = element.basix_element.lagrange_variant.name if element.degree > 2 else ""
     return {"degree": element.degree, "components": fine.components, "variant": variant}
 
 
+def describe_form(operator: BrokenOperator) -> Attributes:
+    """The attributes that two forms must share before their matrices are compared."""
+    return {"sign": operator.traits.sign, "numbers": "real" if operator.traits.real else "complex"}
+
+
+def dirichlet_dofs(setting: Setting) -> np.ndarray:
+    """Whether each broken dof has a Dirichlet condition."""
+    return (setting.layout.sharing == 0) & ~setting.layout.void
+
+
 def fingerprint(operator: BrokenOperator) -> Scalars:
     """Each cell's matrix times (cos 0, cos 1, ...), which any change of the coefficient alters."""
-    starts = operator.layout.starts
-    return operator @ np.cos(np.arange(starts[-1]) - starts[segments_of(starts)])
+    return operator @ _cosines(operator.layout.starts)
+
+
+def source_fingerprint(setting: Setting) -> Floats:
+    """The mean over its cell of each source times the function with dofs (cos 0, cos 1, ...)."""
+    sources = setting.sources
+    return sources.integrate(_cosines(setting.layout.starts)) / sources.volumes
+
+
+def _cosines(starts: Ints) -> Floats:
+    return np.cos(np.arange(starts[-1]) - starts[segments_of(starts)])

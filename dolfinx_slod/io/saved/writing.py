@@ -1,116 +1,162 @@
 """Write a space. Ranks take turns, so that h5py need not be built for MPI."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_slod.arrays import Ints
 from dolfinx_slod.construct.pipeline import Built
 from dolfinx_slod.errors import SLODError, collective
+from dolfinx_slod.io.saved import seal
 from dolfinx_slod.io.saved.format import (
     FORMAT,
     VERSION,
+    Attributes,
+    FilePath,
     describe_element,
+    describe_form,
     describe_mesh,
+    dirichlet_dofs,
     fingerprint,
+    source_fingerprint,
 )
-from dolfinx_slod.io.saved.hdf5 import h5py
+from dolfinx_slod.io.saved.hdf5 import load_h5py
+from dolfinx_slod.io.saved.recipe import describe_build
 
-#: Entries under one checksum.
-_CHUNK = 2**15
 #: Cells whose data is written in one piece.
 _BATCH = 256
-#: Bytes of HDF5's own, beyond a tenth of the data, that the disk must have room for.
+#: Bytes of HDF5's own that the disk must have room for.
 _OVERHEAD = 2**20
 
 
-def save(path: str | os.PathLike[str], built: Built) -> None:
+class _Column(NamedTuple):
+    """This rank's share of a dataset: its type, and its entries in some pieces."""
+
+    name: str
+    dtype: str
+    pieces: list[np.ndarray]
+
+
+def save(path: FilePath, built: Built) -> None:
     """Write beside `path`, and rename once the file is whole. Collective."""
-    comm, columns = built.basis.layout.comm, _columns(built)
+    comm = built.basis.layout.comm
     with collective(comm):
+        load_h5py()
         target = Path(path).resolve()
     target, token = comm.bcast((target, uuid.uuid4().hex[:8]))
     partial = target.with_name(f"{target.name}.{token}.partial")
-    counts = np.array(comm.allgather([sum(map(len, parts)) for _, parts in columns.values()]))
-    sizes, starts = counts.sum(axis=0), counts[: comm.rank].sum(axis=0)
+
+    columns = _columns(built)
+    counts = np.array(comm.allgather([sum(map(len, column.pieces)) for column in columns]))
+    sizes = counts.sum(axis=0)
+    starts = counts[: comm.rank].sum(axis=0)
     try:
+        with collective(comm), _explained(target):
+            if comm.rank == 0:
+                _reserve(partial, target, columns, sizes)
+                _create(partial, _attributes(built), columns, sizes)
         for turn in range(comm.size):
             with collective(comm), _explained(target):
-                if comm.rank == turn == 0:
-                    _create(partial, _attributes(built), columns, sizes)
                 if comm.rank == turn:
                     _write(partial, columns, starts)
         with collective(comm), _explained(target):
             if comm.rank == 0:
-                os.replace(partial, target)
+                _seal(partial)
+                _replace(partial, target)
     finally:
         if comm.rank == 0:
             with suppress(OSError):
                 partial.unlink()
 
 
-type _Columns = dict[str, tuple[str, list[np.ndarray]]]
+def _columns(built: Built) -> list[_Column]:
+    setting = built.setting
+    layout = setting.layout
+    owned = layout.coarse.owned
+    blocks = built.basis.blocks
+    scalar = "<f8" if setting.operator.traits.real else "<c16"
+    elements = np.array([span.stop - span.start for span in layout.element_spans])
+    return [
+        _Column("cells/label", "<i8", [owned]),
+        _Column("cells/original", "<i8", [layout.coarse.labelling.originals[owned]]),
+        _Column("cells/layers", "<i8", [built.solver.layers]),
+        _Column("cells/elements", "<i8", [elements]),
+        _Column("cells/dofs", "<i8", [np.diff(layout.starts)]),
+        _Column("cells/sources", "<i8", [np.diff(setting.sources.starts)]),
+        _Column("cells/functions", "<i8", [np.array([len(block.keys) for block in blocks])]),
+        _Column("elements/name", "<i8", [layout.element_names]),
+        _Column("nodes/point", "<f8", [layout.points.ravel()]),
+        _Column("dofs/fixed", "u1", [dirichlet_dofs(setting)]),
+        _Column("dofs/fingerprint", scalar, [fingerprint(setting.operator)]),
+        _Column("sources/fingerprint", "<f8", [source_fingerprint(setting)]),
+        _Column("functions/key", "<i8", [block.keys for block in blocks]),
+        _Column("functions/source", scalar, [block.strengths.ravel() for block in blocks]),
+        _Column("functions/value", scalar, [block.values.ravel() for block in blocks]),
+    ]
 
 
-def _columns(built: Built) -> _Columns:
-    """Each dataset's type, and its entries cell by cell."""
-    cells, blocks = built.basis.layout, built.basis.blocks
-    return {
-        "cells/label": ("<i8", [cells.coarse.owned]),
-        "cells/layers": ("<i8", [built.solver.layers]),
-        "cells/elements": (
-            "<i8",
-            [np.array([span.stop - span.start for span in cells.element_spans])],
-        ),
-        "cells/dofs": ("<i8", [np.diff(cells.starts)]),
-        "cells/functions": ("<i8", [np.array([len(block.keys) for block in blocks])]),
-        "elements/name": ("<i8", [cells.element_names]),
-        "nodes/point": ("<f8", [cells.points.ravel()]),
-        "dofs/fixed": ("u1", [cells.sharing == 0]),
-        "dofs/fingerprint": ("<f8", [fingerprint(built.setting.floating.anchored)]),
-        "functions/key": ("<i8", [block.keys for block in blocks]),
-        "functions/source": ("<f8", [block.strengths.ravel() for block in blocks]),
-        "functions/value": ("<f8", [block.values.ravel() for block in blocks]),
-    }
-
-
-def _attributes(built: Built) -> dict[str, Any]:
-    fine, options = built.setting.fine, built.options
+def _attributes(built: Built) -> Attributes:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "method": options.method,
-        "tol": options.tol or 0.0,
-        **describe_mesh(fine),
-        **describe_element(fine),
+        **describe_mesh(built.setting.fine),
+        **describe_element(built.setting.fine),
+        **describe_form(built.setting.operator),
+        **describe_build(built),
     }
 
 
-def _create(path: Path, attributes: dict[str, Any], columns: _Columns, sizes: np.ndarray) -> None:
-    # HDF5 recovers badly from a full disk, so find that out beforehand.
-    with path.open("xb") as trial:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(trial.fileno(), 0, int(8.8 * sizes.sum()) + _OVERHEAD)
-    with h5py.File(path, "w", locking=False) as file:
+def _reserve(partial: Path, target: Path, columns: list[_Column], sizes: Ints) -> None:
+    """Make the empty file. HDF5 recovers badly from a full disk, so find that out beforehand."""
+    needed = int(sizes @ [np.dtype(column.dtype).itemsize for column in columns]) + _OVERHEAD
+    # What replaces a file is private until it gets that file's mode.
+    partial.touch(mode=0o600 if target.exists() else 0o666, exist_ok=False)
+    if hasattr(os, "posix_fallocate"):
+        with partial.open("rb+") as trial:
+            os.posix_fallocate(trial.fileno(), 0, needed)
+
+
+def _create(path: Path, attributes: Attributes, columns: list[_Column], sizes: Ints) -> None:
+    layout = {"userblock_size": seal.SIZE, "libver": "earliest"}  # As the seal expects it.
+    with load_h5py().File(path, "w", locking=False, **layout) as file:
         file.attrs.update(attributes)
-        for (name, (dtype, _)), size in zip(columns.items(), sizes, strict=True):
-            chunk = -(-size // -(-size // _CHUNK))
-            file.create_dataset(name, (size,), dtype, chunks=(chunk,), fletcher32=True)
+        for column, size in zip(columns, sizes, strict=True):
+            file.create_dataset(column.name, (size,), column.dtype)
 
 
-def _write(path: Path, columns: _Columns, starts: np.ndarray) -> None:
-    with h5py.File(path, "r+", locking=False) as file:
-        for (name, (dtype, parts)), start in zip(columns.items(), starts, strict=True):
-            for first in range(0, len(parts), _BATCH):
-                entries = np.concatenate(parts[first : first + _BATCH]).astype(dtype, copy=False)
+def _write(path: Path, columns: list[_Column], starts: Ints) -> None:
+    with load_h5py().File(path, "r+", locking=False) as file:
+        for (name, dtype, pieces), start in zip(columns, starts, strict=True):
+            for first in range(0, len(pieces), _BATCH):
+                entries = np.concatenate(pieces[first : first + _BATCH]).astype(dtype, copy=False)
                 file[name][start : start + len(entries)] = entries
                 start += len(entries)
     with path.open("rb+") as written:
         os.fsync(written.fileno())
+
+
+def _seal(path: Path) -> None:
+    with path.open("rb+") as file:
+        file.write(seal.right_seal(file))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """Rename. An earlier file hands on its mode and group, where the system allows it."""
+    with suppress(FileNotFoundError):
+        earlier = target.stat()
+        with suppress(OSError):
+            os.chown(partial, -1, earlier.st_gid)
+        with suppress(OSError):
+            partial.chmod(stat.S_IMODE(earlier.st_mode))
+    os.replace(partial, target)
 
 
 @contextmanager

@@ -1,0 +1,94 @@
+"""Format 1: what it leaves unsaid, and where its spaces differ from those that are built now."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod.arrays import Ints, sum_at
+from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.fem.geometry import Geometry
+from dolfinx_slod.fem.quadrature import element_masses
+from dolfinx_slod.io.saved.format import Attributes
+from dolfinx_slod.methods.table import METHODS
+from dolfinx_slod.partition.boxes import Boxes
+from dolfinx_slod.partition.graphs import neighbourhoods
+from dolfinx_slod.patches.block import Block, split_keys
+from dolfinx_slod.patches.sources import Sources
+from dolfinx_slod.solve.loads import SourceFit
+
+
+def completed(attributes: Attributes, geometry: Geometry, labels: Ints) -> Attributes:
+    """The attributes with those that format 2 has added. Collective."""
+    needs_grid = not METHODS[attributes["method"]].cellwise
+    return attributes | {
+        "sign": 1,
+        "numbers": "real",
+        "sources": "constant",
+        "harmonics": '{"kind": "exact"}',
+        "layers": 0,
+        "periodic": 0,
+        "iterated": 0,
+        "met": 1,  # So solutions are held to the file's `tol`.
+        "gains": (),
+        "boxes": _boxes(geometry, labels) if needs_grid else (),
+        "structured": 1,
+    }
+
+
+def with_whole_sources(setting: Setting) -> Setting:
+    """The setting with sources that also cover fine cells of zero coefficient. Collective.
+
+    It takes over the layout of `setting`, which must not be used again.
+    """
+    layout = setting.layout
+    if layout.comm.allreduce(bool(layout.solid.all()), op=MPI.LAND):
+        return setting
+    masses = layout.from_elements.gather(element_masses(setting.fine))
+    layout.masses = sum_at(layout.element_nodes.ravel(), masses.ravel(), len(layout.nodes))
+    sources = Sources(setting.fine, layout, 0)
+    return replace(setting, sources=sources, fit=SourceFit(layout, sources))
+
+
+def in_order(block: Block) -> Block:
+    """The functions in the order of their keys, which `tol` did not keep."""
+    order = np.argsort(block.keys)
+    return Block(block.keys[order], block.values.take(order, 1), block.strengths.take(order, 1))
+
+
+def ready_for_update(built: Built) -> Built:
+    """The space, marked so that `update` renews all cells if its patches are smaller than now.
+
+    Cells that only nearly touch were no neighbours. Collective.
+    """
+    layout = built.setting.layout
+    present = neighbourhoods(layout.graph, layout.coarse.owned, built.solver.layers).nnz
+    stored = sum(len(np.unique(split_keys(block.keys)[0])) for block in built.basis.blocks)
+    if not METHODS[built.options.method].cellwise or layout.comm.allreduce(present - stored) == 0:
+        return built
+    # A cell is renewed if its diagonal differs from the one that the basis was made for.
+    unknown = np.full(len(layout.dofs), np.nan)
+    return replace(built, made_for=replace(built.made_for, diagonal=unknown))
+
+
+def _boxes(geometry: Geometry, labels: Ints) -> tuple[int, ...]:
+    """The boxes that give these labels, if there are any. Collective."""
+    comm = geometry.comm
+    count = comm.allreduce(int(labels.max(initial=0)), op=MPI.MAX) + 1
+    for shape in _factorizations(count, len(geometry.low)):
+        same = np.array_equal(Boxes(geometry, shape).locate(geometry.midpoints), labels)
+        if comm.allreduce(same, op=MPI.LAND):
+            return shape
+    return ()
+
+
+def _factorizations(count: int, factors: int) -> Iterator[tuple[int, ...]]:
+    if factors == 1:
+        yield (count,)
+        return
+    for first in range(1, count + 1):
+        if count % first == 0:
+            yield from ((first, *rest) for rest in _factorizations(count // first, factors - 1))
