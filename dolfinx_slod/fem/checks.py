@@ -35,12 +35,12 @@ def require_finite(matrices: Scalars, midpoints: Floats) -> None:
 
 def classify(matrices: Scalars) -> tuple[bool, bool]:
     """Whether all are symmetric, and whether they are also real and positive semidefinite."""
-    semidefinite = not np.iscomplexobj(matrices)
+    definite = not np.iscomplexobj(matrices)
     for entries in _normalized_batches(matrices):
         if np.abs(entries - entries.transpose(1, 0, 2)).max() > _ROUNDING:
             return False, False
-        semidefinite = semidefinite and _semidefinite(entries)
-    return True, semidefinite
+        definite = definite and _semidefinite(entries)
+    return True, definite
 
 
 def asymmetries(matrices: Scalars) -> Floats:
@@ -57,12 +57,26 @@ def negative(matrices: Scalars) -> Bools:
     found = []
     for entries in _normalized_batches(matrices):
         real = np.abs(entries.imag).max(axis=(0, 1)) <= _ROUNDING
-        symmetric = (entries.real + entries.real.transpose(1, 0, 2)) / 2 * real
-        if _semidefinite(symmetric):
-            found.append(np.zeros(len(real), dtype=bool))
-        else:
-            found.append(np.linalg.eigvalsh(symmetric.transpose(2, 0, 1))[:, 0] < -_ROUNDING)
+        found.append(_indefinite(entries.real * real))
     return joined(found, bool)
+
+
+def semidefinite(matrices: Scalars) -> Bools:
+    """Which are real, symmetric and positive semidefinite."""
+    found = []
+    for entries in _normalized_batches(matrices):
+        departures = np.abs(entries - entries.real.transpose(1, 0, 2)).max(axis=(0, 1))
+        symmetric = departures <= _ROUNDING
+        found.append(symmetric & ~_indefinite(entries.real * symmetric))
+    return joined(found, bool)
+
+
+def _indefinite(entries: Floats) -> Bools:
+    """Which matrices of a batch are negative on some vector."""
+    symmetric = (entries + entries.transpose(1, 0, 2)) / 2
+    if _semidefinite(symmetric):
+        return np.zeros(entries.shape[2], dtype=bool)
+    return np.linalg.eigvalsh(symmetric.transpose(2, 0, 1))[:, 0] < -_ROUNDING
 
 
 def _normalized_batches(matrices: Scalars) -> Iterator[Scalars]:

@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point
+from dolfinx_slod.arrays import Bools, Floats, Ints, Scalars, describe_point
 from dolfinx_slod.errors import SLODValueError, collective
-from dolfinx_slod.fem import checks, terms
+from dolfinx_slod.fem import checks, moduli, terms
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Digest, Discretization
 
-#: Where a form has neither diffusion nor reaction, its norm takes this share of its matrix.
+#: The stiffness along an axis counts as at least this share of that along the stiffest.
 _LEAST_WEIGHT = 1e-14
 #: About so many cells stand for all in the typical stiffness.
 _SAMPLES = 4000
@@ -98,7 +98,9 @@ def assemble_operator(
         _require_positive(fine, assembler, diffusion, sign)
     else:
         _require_positive_weight(fine, sign * reaction)
-    norms, wave_numbers = _norm(assembler, matrices, diffusion, reaction)
+    parts = diffusion, reaction, assembler.gradient_matrices(), assembler.mass_matrices()
+    norms = moduli.norm_matrices(matrices, *parts)
+    wave_numbers = moduli.wave_numbers(_cell_nodes(fine, slice(len(matrices))), *parts)
     from_transpose, from_adjoint = comm.allreduce(checks.asymmetries(matrices))
     real = not np.iscomplexobj(matrices)
     hermitian = not real and bool(from_adjoint < from_transpose)
@@ -114,8 +116,7 @@ def axis_stiffness(fine: Discretization, elements: ElementOperator) -> Floats:
     """
     geometry = fine.geometry
     sample = np.flatnonzero(geometry.names % max(1, geometry.total // _SAMPLES) == 0)
-    points = fine.space.tabulate_dof_coordinates()[:, : len(geometry.low)]
-    x = points[fine.space.dofmap.list[sample]]
+    x = _cell_nodes(fine, sample)
     x -= x.mean(axis=1, keepdims=True)
     c = fine.components
     blocks = elements.norms[sample].reshape(len(x), x.shape[1], c, x.shape[1], c)
@@ -124,6 +125,12 @@ def axis_stiffness(fine: Discretization, elements: ElementOperator) -> Floats:
     shares = np.maximum(energies / energies.max(axis=1, keepdims=True), _LEAST_WEIGHT)
     count = max(fine.comm.allreduce(len(shares)), 1)
     return np.exp(fine.comm.allreduce(np.log(shares).sum(axis=0)) / count)
+
+
+def _cell_nodes(fine: Discretization, cells: Ints | slice) -> Floats:
+    """The positions of the nodes of some cells, with shape (cells, nodes, axes)."""
+    points = fine.space.tabulate_dof_coordinates()[:, : len(fine.geometry.low)]
+    return points[fine.space.dofmap.list[cells]]
 
 
 def _prevailing_sign(comm: MPI.Comm, matrices: Scalars) -> int:
@@ -163,27 +170,3 @@ def _refuse_negative(fine: Discretization, negative: np.ndarray) -> None:
 def _has_free_quadrature(a: ufl.Form) -> bool:
     """Whether no coefficient is given at the points of one particular rule."""
     return not any(function.ufl_element().is_quadrature for function in a.coefficients())
-
-
-def _norm(
-    assembler: Assembler, matrices: Scalars, diffusion: Scalars, reaction: Scalars
-) -> tuple[Floats, Floats]:
-    """The element matrices of ∫ α |∇u|² + β |u|², and the wave numbers.
-
-    On each cell, α and β are the moduli of the diffusion and the reaction coefficient. So this is
-    the diffusion term for convection, and stiffness plus κ² mass for Helmholtz. Where the two
-    coefficients oppose each other there are waves, with κ² = β / α.
-    """
-    gradients = assembler.gradient_matrices()
-    masses = assembler.mass_matrices()
-    least = _LEAST_WEIGHT * checks.diagonal_sizes(matrices)
-    alpha = np.maximum(checks.diagonal_sizes(diffusion), least) / checks.traces(gradients)
-    beta = checks.diagonal_sizes(reaction) / checks.traces(masses)
-    norms = alpha[:, None, None] * gradients + beta[:, None, None] * masses
-
-    products = checks.traces(reaction) * checks.traces(diffusion).conj()
-    waves = products.real < 0
-    opposition = -products.real[waves] / np.abs(products[waves])
-    wave_numbers = np.zeros(len(matrices))
-    wave_numbers[waves] = np.sqrt(opposition * beta[waves] / alpha[waves])
-    return norms, wave_numbers
