@@ -39,7 +39,10 @@ static void swap_rows(Front *front, int64_t a, int64_t b) {
   }
 }
 
-/* Raise a pivot of an equilibrated block, if it is too small, and keep its sign or phase.
+/* Raise a pivot of an equilibrated block, if it is too small.
+ *
+ * Its sign is not kept, since that may be rounding error. Two equal cells that were moved to
+ * opposite sides of their resonance would together sit on it again.
  *
  * This can wait until the block is factorized: partial pivoting leaves no entry of L above 1,
  * so the product L U changes in one column, and by no more than the pivot does. */
@@ -47,7 +50,7 @@ static void raise_pivot(scalar *pivot, double scale, Work *work) {
   double magnitude = modulus(*pivot);
   if (!(magnitude < LEAST_PIVOT)) return;
   if (magnitude > SINGULAR_PIVOT && magnitude * scale > SOFT_PIVOT * work->least_scale) return;
-  *pivot = magnitude > 0 ? *pivot / magnitude * LEAST_PIVOT : LEAST_PIVOT;
+  *pivot = LEAST_PIVOT;
   work->raised++;
 }
 
