@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
-from dolfinx_slod.errors import SLODError
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.gauge import Gauge, ratios
-from dolfinx_slod.solve.iteration import FineIteration, Outcome
+from dolfinx_slod.solve.iteration import FineIteration, NotReachedError, Outcome
 
 #: `rtol` allows this many times as much error in any one value, against the solution's span.
 _VALUE_SHARE = 20.0
@@ -24,10 +23,6 @@ _UNKNOWN_GAIN = 1e6
 _GAIN_MARGIN = 3.0
 #: and at least this over √λ, since a weak mode of the iteration is one that hints miss too.
 _LEAST_GAIN = 5.0
-
-
-class NotReachedError(SLODError):
-    """The iteration has ended short of its tolerance."""
 
 
 @dataclass(frozen=True)

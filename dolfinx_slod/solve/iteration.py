@@ -15,6 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.errors import SLODError
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.krylov import Run, run_krylov
 from dolfinx_slod.patches.operator import BrokenOperator
@@ -30,6 +31,10 @@ type Goal = Callable[[Scalars], Floats]
 _PROBE_TARGET = 0.02
 #: A random load of size 1 with a larger solution than this shows a singular problem.
 _SINGULAR = 3e12
+#: GMRES has stalled if so many steps do not halve the residual of that load.
+_STALL_STEPS = 400
+#: If it stalls at a solution of this size, a poor space is not the cause.
+_SINGULAR_IF_STALLED = 1e9
 #: The Krylov method sees λ from above, so it is taken to be this many times smaller.
 _SAFETY = 2.0
 #: A round aims this far below what is allowed, so that one is usually enough.
@@ -43,6 +48,10 @@ _MOST_ROUNDS = 12
 _FILL = {1: 1, 2: 3, 3: 1}
 #: By dimension, the share of a coarse cell's width by which exact subdomains reach beyond it.
 _OVERLAP = {1: 0.1, 2: 0.15, 3: 0.1}
+
+
+class NotReachedError(SLODError):
+    """The iteration has ended short of its tolerance."""
 
 
 @dataclass(frozen=True)
@@ -161,10 +170,42 @@ class FineIteration:
         diagonal = self._gauge.diagonal
         scale = np.sqrt(diagonal) if self._definite else diagonal
         load = scale * np.random.default_rng(comm.rank).standard_normal(len(scale))
-        run = self._run(load.astype(self._matrix.dtype), _PROBE_TARGET, most, orthogonal=False)
-        if not self._definite and not self._gauge.largest(run.solution) < _SINGULAR:
+        load = load.astype(self._matrix.dtype)
+        if self._definite:
+            return self._run(load, _PROBE_TARGET, most, orthogonal=False)
+        return self._solve_or_refuse(load, most)
+
+    def _solve_or_refuse(self, load: Scalars, most: int) -> Run:
+        """Solve for the random load by GMRES. A singular problem has no solution for it.
+
+        Near a resonance, rounding errors end a run early. So the true residual decides.
+        """
+        comm = self._layout.comm
+        diagonal = np.where(self._gauge.diagonal > 0, self._gauge.diagonal, np.inf)
+        total = Run(0 * load, 0, converged=True, least=1.0, reduction=0.0)
+        residual = load
+        last_size = np.inf
+        while total.steps < most:
+            run = self._run(residual, _PROBE_TARGET, _STALL_STEPS, orthogonal=False)
+            solution = total.solution + run.solution
+            least = min(total.least, run.least)
+            total = replace(total, solution=solution, steps=total.steps + run.steps, least=least)
+            if not self._gauge.largest(solution) < _SINGULAR:
+                raise singular_problem()
+            residual = load - self._matrix(solution)
+            size = np.sqrt(comm.allreduce(np.sum(np.abs(residual / diagonal) ** 2)))
+            if run.converged or size <= _PROBE_TARGET:
+                return total
+            if not size < last_size / 2:
+                break
+            last_size = size
+        if self._gauge.largest(total.solution) > _SINGULAR_IF_STALLED:
             raise singular_problem()
-        return run
+        raise NotReachedError(
+            "The iteration stalls. Either the problem is singular, as on a resonance of the whole "
+            "domain, or the space is far too small for it: use more coarse cells, or "
+            "sources='quadratic'."
+        )
 
     def _run(self, residual: Scalars, target: float, most: int, *, orthogonal: bool) -> Run:
         """One Krylov run. It needs a residual that is `orthogonal` to the space, or makes one."""
