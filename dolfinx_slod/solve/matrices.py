@@ -38,10 +38,12 @@ def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
     if comm.size > 1:
         owners = owners_of(triples[0], starts)
         triples = [deliver(comm, owners, array) for array in triples]
-    held = layout.held
-    rows = np.append(triples[0] - first, held)
-    columns = np.append(triples[1], first + held)
-    entries = np.append(triples[2], np.ones(len(held)))
+    # PETSc's factorizations need every diagonal entry, even one that sums to zero.
+    identity = np.zeros(layout.dof_count)
+    identity[layout.held] = 1
+    rows = np.append(triples[0] - first, np.arange(layout.dof_count))
+    columns = np.append(triples[1], first + np.arange(layout.dof_count))
+    entries = np.append(triples[2], identity)
     owned = sparse.csr_array((entries, (rows, columns)), shape=(layout.dof_count, starts[-1]))
     return petsc.from_rows(comm, owned, layout.dof_count)
 
