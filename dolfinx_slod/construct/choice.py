@@ -34,8 +34,10 @@ _ONE_LAYER = (8e-2, 1.1e-2, 7.6e-4, 1.5e-4)
 _PER_LAYER = (1.3e-2, 3e-4, 1e-6, 1e-7)
 #: By degree: the error that a smooth load adds on 16 cells across.
 _SMOOTH = (2.3e-3, 2.6e-5, 1.9e-7, 1.2e-9)
-#: By degree: the largest κH at which the sources still resolve a wave.
-_WAVE_LIMIT = (3.0, 4.0, 5.0, 6.0)
+#: By degree: the largest κH at which the sources still resolve a wave. On squares the error leaps
+#: just beyond π, √2 π, 2π and 8, where the sources no longer tell apart the waves that agree from
+#: cell to cell. On cubes eight waves agree at √3 π, and telling them apart takes the source xyz.
+_WAVE_LIMIT = (3.0, 4.0, 5.4, 8.0)
 #: Cells of our choosing are smaller than that by this factor.
 _WAVE_MARGIN = 0.7
 #: Nodes along the side of a cell that are tried.
