@@ -4,6 +4,9 @@ The *moments* m of a function are its inner products with the sources, over the 
 cells. For constant sources they are its cell averages. With S for the integrals of the
 responses, the function with moments m has the source g = S⁻¹ diag(|K|) m. Those with a single
 moment that is not zero are the basis functions of the LOD.
+
+Their energies are on the diagonal of S⁻¹. For waves that diagonal passes through zero at some
+wave numbers, so where the form is not definite, the lengths of the columns stand in for it.
 """
 
 from functools import lru_cache
@@ -44,7 +47,9 @@ class Moments:
             self.sources = _orthonormal_in_cells(patch, self._inverse, self.usable)
             self.starts = self.sources[:, self.centre]
             return
-        norms = np.sqrt(np.abs(self._inverse.diagonal()))
+        inverse = self._inverse
+        energies = inverse.diagonal() if patch.definite else np.linalg.norm(inverse, axis=0)
+        norms = np.sqrt(np.abs(energies))
         self.sources = self._inverse / np.where(self.usable, norms, 1)
         # The components of a vector start from equal averages.
         typical = norms[self.centre].sum() / max(len(self.centre), 1)
@@ -100,15 +105,18 @@ def _orthonormal_in_cells(patch: Patch, inverse: Scalars, usable: Bools) -> Scal
     """The LOD functions, combined within each cell by Löwdin's symmetric orthonormalization.
 
     The diagonal blocks E of S⁻¹ are the Gram matrices in energy of each cell's functions, so the
-    combinations are E^(-1/2). Where the form is not definite, (EᴴE)^(1/2) stands in for E.
+    combinations are E^(-1/2). Where the form is not definite, (CᴴC)^(1/2) stands in for E, with C
+    for the cell's columns of S⁻¹.
     """
     chosen = np.flatnonzero(usable)
     counts = np.bincount(patch.places[chosen])
     result = np.zeros(inverse.shape, dtype=inverse.dtype)
     for count in np.unique(counts[counts > 0]):
         members = chosen[counts[patch.places[chosen]] == count].reshape(-1, count)
-        _, values, right = np.linalg.svd(inverse[members[:, :, None], members[:, None, :]])
+        columns = inverse[:, members].transpose(1, 0, 2)
+        blocks = inverse[members[:, :, None], members[:, None, :]] if patch.definite else columns
+        _, values, right = np.linalg.svd(blocks, full_matrices=False)
         values = np.maximum(values, np.finfo(float).eps * values[:, :1])
         roots = right.conj().transpose(0, 2, 1) @ (right / np.sqrt(values)[:, :, None])
-        result[:, members] = (inverse[:, members].transpose(1, 0, 2) @ roots).transpose(1, 0, 2)
+        result[:, members] = (columns @ roots).transpose(1, 0, 2)
     return result
