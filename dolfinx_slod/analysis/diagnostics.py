@@ -1,5 +1,7 @@
 """The two numbers in theorem 6.1: the localization errors σ, and the Riesz bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
@@ -7,11 +9,14 @@ from slepc4py import SLEPc
 
 from dolfinx_slod.arrays import Floats, joined, spans
 from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import SLODError, collective, warn
 from dolfinx_slod.linalg.direct import use_factorization
 from dolfinx_slod.linalg.petsc import COMPLEX
 from dolfinx_slod.methods.harmonics import orthonormalize
+from dolfinx_slod.patches.condenser import Condenser, h1_matrices
 from dolfinx_slod.patches.loop import PatchLoop
+from dolfinx_slod.patches.responses import Patch
 from dolfinx_slod.solve.basis import Basis
 from dolfinx_slod.solve.coarse_system import DEPENDENCE_CURE
 
@@ -22,7 +27,11 @@ _RIESZ_RATIO = 1e-13
 
 
 def localization_errors(built: Built) -> Floats:
-    """For each owned function, sup (g, v) / ‖g‖ ‖v‖_H¹ over the harmonic v on its support."""
+    """For each owned function, sup (g, v) / ‖g‖ ‖v‖_H¹ over the harmonic v on its support.
+
+    A flux, tested with rim values, gives (g, v) for their extension by the transposed form. So
+    that is the form whose harmonic functions count.
+    """
     basis = built.basis
     layout = basis.layout
     transposed = basis.strengths.matrix.transpose(PETSc.Mat())
@@ -39,12 +48,14 @@ def localization_errors(built: Built) -> Floats:
     reach.sum_duplicates()
 
     errors = np.zeros(len(basis.keys))
-    patches = PatchLoop(built.setting.condenser(norms=True), reach)
+    symmetric = built.setting.operator.traits.symmetric
+    patches = PatchLoop(_transposed_condenser(built.setting), reach)
     with collective(layout.comm):
         for k, patch in enumerate(patches):
             if len(patch.rim):
                 harmonics = orthonormalize(patch, np.eye(len(patch.rim)))
-                errors[k] = np.linalg.norm(patch.respond().fluxes @ strengths[k] @ harmonics)
+                fluxes = (patch if symmetric else _transposed_patch(patch)).respond().fluxes
+                errors[k] = np.linalg.norm(fluxes @ strengths[k] @ harmonics)
     return errors / _source_norms(basis)
 
 
@@ -69,6 +80,22 @@ def riesz_bounds(built: Built) -> tuple[float, float]:
     if lower < _RIESZ_RATIO * upper and not enriched and not built.setting.floating.count:
         warn(f"The sources are nearly dependent. {DEPENDENCE_CURE}")
     return lower, upper
+
+
+def _transposed_condenser(setting: Setting) -> Condenser:
+    """A condenser of the transposed form, whose cells carry their H¹ norms. Collective."""
+    operator = setting.floating.anchored
+    if not operator.traits.symmetric:
+        operator = replace(operator, matrices=operator.matrices.swapaxes(1, 2).copy())
+    return Condenser(
+        operator, setting.sources, norms=h1_matrices(setting.assembler, setting.layout)
+    )
+
+
+def _transposed_patch(patch: Patch) -> Patch:
+    """The same cells with the transposed form. All count as centres, which no response minds."""
+    cells = [replace(cell, matrix=cell.matrix.T.copy()) for cell in patch.cells]
+    return Patch(cells, patch.labels, np.zeros(len(cells), dtype=int))
 
 
 def _source_norms(basis: Basis) -> Floats:

@@ -19,6 +19,9 @@ from dolfinx_slod.patches.condensation import Facets
 from dolfinx_slod.patches.responses import Patch
 
 _MODES_PER_SOURCE = 5
+#: On a resonance of the patch, one harmonic function drowns the others in their Gram matrix. A
+#: first pass, with this share of the trace added to the diagonal, brings it down to their size.
+_RESONANCE_SHIFT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -81,12 +84,26 @@ def defects(harmonics: Harmonics, patch: Patch, fluxes: Scalars, name: int = 0) 
 
 def orthonormalize(patch: Patch, traces: Floats) -> Scalars:
     """Combine independent rim values so that their harmonic extensions are orthonormal in H¹."""
-    values = np.zeros((patch.size, traces.shape[1]), dtype=patch.matrix.dtype)
-    values[patch.rim] = traces
-    patch.eliminate(keep_rim=True).backward(values)
+    elimination = patch.eliminate(keep_rim=True)
     norm = patch.sum_of([cell.norm for cell in patch.cells if cell.norm is not None])
-    gram = values.T @ (norm @ values).conj()
-    return solve_triangular(cholesky(gram, lower=True), traces.T, lower=True).T
+
+    def combined(traces: Scalars, shift: float) -> Scalars:
+        values = np.zeros((patch.size, traces.shape[1]), dtype=patch.matrix.dtype)
+        values[patch.rim] = traces
+        elimination.backward(values)
+        gram = values.T @ (norm @ values).conj()
+        gram += shift * abs(np.trace(gram)) * np.eye(len(gram))
+        return solve_triangular(cholesky(gram, lower=True), traces.T, lower=True).T
+
+    if patch.definite:
+        return combined(traces, 0.0)
+    try:
+        return combined(combined(traces, _RESONANCE_SHIFT), 0.0)
+    except np.linalg.LinAlgError:
+        raise SLODValueError(
+            "A coarse cell sits on a resonance, so rounding errors hide the norms of its harmonic "
+            "functions. Use smaller coarse cells."
+        ) from None
 
 
 def _samples(harmonics: RandomHarmonics, patch: Patch, name: int) -> Scalars:
