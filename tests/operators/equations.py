@@ -9,8 +9,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import DIRECT, PREFIX, Problem, boundary_dofs, box, clamp, constant, interpolate
-from problems import integrate, random_values
+from problems import (
+    DIRECT,
+    PREFIX,
+    Problem,
+    boundary_dofs,
+    box,
+    clamp,
+    constant,
+    interpolate,
+    random_values,
+)
 from ufl import div, dot, ds, dx, grad, inner
 
 import dolfinx_slod as slod
@@ -29,9 +38,9 @@ class Equation(Problem):
         ).solve()
 
     def energy(self, u):
-        matrix = fem.assemble_matrix(fem.form(self.norm))
-        local = np.vdot(u.x.array, matrix.to_scipy(ghosted=True) @ u.x.array)
-        return np.sqrt(self.mesh.comm.allreduce(local.real, MPI.SUM))
+        matrix = fem.assemble_matrix(fem.form(self.norm)).to_scipy(ghosted=True)
+        own = np.vdot(u.x.array, matrix @ u.x.array)
+        return np.sqrt(self.mesh.comm.allreduce(own.real, MPI.SUM))
 
     def linear_problem(self, **options):
         return slod.LinearProblem(self.a, self.L, bcs=self.bcs, **options)
@@ -94,6 +103,12 @@ def helmholtz(n=32, kappa=10.0, impedance=False, least=None, cell="quadrilateral
     return equation
 
 
+def resonance(n, width, *mode):
+    """An eigen-κ of a clamped square of `width` bilinear elements of size 1 / n."""
+    cosines = np.cos(np.pi * np.array(mode) / width)
+    return n * np.sqrt(np.sum(6 * (1 - cosines) / (2 + cosines)))
+
+
 def matched_layer(n=48, kappa=20.0, width=0.2):
     """A narrow source in a random medium, inside a perfectly matched layer."""
     V, u, v = lagrange(box(n))
@@ -123,12 +138,12 @@ def vibration(n=24, frequency=6.0, loss=0.0):
 
 
 def nitsche(n=32, symmetric=True):
-    """Boundary values that are imposed weakly."""
+    """Boundary values that are imposed weakly, with too small a penalty for definite elements."""
     V, u, v = lagrange(box(n, "triangle"))
     A = medium(V.mesh)
     normal = ufl.FacetNormal(V.mesh)
     data = interpolate(V, lambda x: np.sin(3 * x[0]) + x[1])
-    penalty = constant(V.mesh, 10 * n)
+    penalty = 1.5 * A * constant(V.mesh, n)
     test = penalty * v - constant(V.mesh, 1 if symmetric else -1) * A * dot(grad(v), normal)
     norm = A * inner(grad(u), grad(v)) * dx
     a = norm + (inner(u, test) - inner(A * dot(grad(u), normal), v)) * ds

@@ -1,0 +1,17 @@
+"""The tests of the equations, on two ranks."""
+
+import pytest
+from test_parallel import launch
+
+CHOSEN = "(convection or impedance or magnetic or lossy) and not (methods or degree or negated)"
+
+
+@pytest.mark.parametrize(
+    "marker",
+    ["not complex_build", pytest.param("complex_build", marks=pytest.mark.complex_build)],
+    ids=["real", "complex"],
+)
+def test_on_two_ranks(marker):
+    command = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", marker]
+    files = ["operators/test_equations.py", "operators/test_mistakes.py"]
+    assert launch(2, *command, "-k", CHOSEN, *files).count(" passed") == 2
