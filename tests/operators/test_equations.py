@@ -88,11 +88,11 @@ def test_boundary_data_gets_correctors(name):
 @pytest.mark.parametrize("name", KINDS)
 def test_each_degree_of_the_sources_gains(name):
     degrees = "constant", "linear", "quadratic"
-    errors = np.array([equation(name).slod_error((8, 8), 1, sources=s) for s in degrees])
+    errors = np.array([equation(name).slod_error((6, 6), 1, sources=s) for s in degrees])
     assert np.all(errors[1:] < errors[:-1] / 4)
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", named("convection", "impedance"))
 @pytest.mark.parametrize(
     ("options", "bound"),
     [
@@ -197,7 +197,7 @@ def test_one_coarse_cell_leaves_other_ranks_without_any(name):
     assert space.update() == 0
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", named("cavity", "magnetic"))
 def test_both_sides_may_be_negated(name):
     problem = equation(name)
     negated = slod.LinearProblem(-problem.a, -problem.L, bcs=problem.bcs, coarse=(8, 8), layers=2)

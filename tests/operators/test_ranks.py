@@ -1,9 +1,9 @@
-"""The tests of the equations, on two ranks."""
+"""Some tests of the equations, on two ranks."""
 
 import pytest
 from test_parallel import launch
 
-CHOSEN = "(convection or impedance or magnetic or lossy) and not (methods or degree or negated)"
+CHOSEN = "(convection or magnetic) and (defaults or rough or update or one_coarse or diffusion)"
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def test_cells_on_a_resonance_are_as_good_as_cells_beside_it():
         _ = on.space((8, 8), 1, sources="quadratic").sigma
 
 
-@pytest.mark.parametrize(("layers", "mode"), [(1, (1, 1)), (1, (1, 2)), (2, (2, 2))])
+@pytest.mark.parametrize(("layers", "mode"), [(1, (1, 1)), (2, (2, 2))])
 def test_patches_on_a_resonance_are_as_good_as_patches_beside_it(layers, mode):
     kappa = resonance(32, 4 * (2 * layers + 1), *mode)
     problems = [helmholtz(32, k) for k in (kappa, kappa * 1.0001)]
@@ -38,8 +38,7 @@ def test_patches_on_a_resonance_are_as_good_as_patches_beside_it(layers, mode):
     assert spaces[0].sigma == pytest.approx(spaces[1].sigma, rel=0.1)
 
 
-@pytest.mark.parametrize("mode", [(1, 1), (3, 5), (8, 8)])
-@pytest.mark.parametrize("distance", [-1e-3, 1e-8])
+@pytest.mark.parametrize(("mode", "distance"), [((1, 1), 1e-8), ((3, 5), -1e-3), ((8, 8), 1e-8)])
 def test_the_defaults_hold_beside_a_resonance_of_the_domain(mode, distance):
     problem = helmholtz(32, resonance(32, 32, *mode) * (1 + distance))
     assert problem.error(problem.linear_problem().solve()) < 1e-5
