@@ -1,6 +1,8 @@
 """The public face of periodic media."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
@@ -8,34 +10,42 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.construct.feasibility import patch_entries
 from dolfinx_slod.construct.options import Options
 from dolfinx_slod.construct.pipeline import prepare
-from dolfinx_slod.errors import SLODValueError, collective, require_integer
+from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.errors import SLODValueError, collective, require_choice, require_integer, warn
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.patches.condensation import CondensedCell
+from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.periodic.collocation import collocate
-from dolfinx_slod.periodic.kinds import TranslatedBasis
-from dolfinx_slod.periodic.tiling import Tiling
-from dolfinx_slod.resources import blas_threads, require_memory
+from dolfinx_slod.periodic.kinds import TranslatedBasis, batches
+from dolfinx_slod.periodic.memory import require_fit
+from dolfinx_slod.periodic.period import Period
+from dolfinx_slod.periodic.projection import Projection, Source, cellwise_strengths
+from dolfinx_slod.periodic.tiling import Tiling, source_rule
+from dolfinx_slod.resources import blas_threads
 
-#: Cells whose energies are computed in one product.
-_BATCH = 4096
+#: Two condensed cells are those of one medium if they agree to this share of their diagonal.
+_SAME = 1e-7
+#: A solution is poor if its relative error is known to be above this.
+_POOR = 0.05
 
 
 class PeriodicSpace:
     """SLOD on a box that repeats one period cell, without a mesh of the whole (remark B.1).
 
-    It solves scalar problems with zero values on the box's boundary, by collocation, for
-    sources that are constant on the coarse cells. Under MPI the ranks share the patches, and
-    each then holds the whole coarse problem.
+    It solves scalar problems with zero values on the box's boundary, by collocation. Under MPI
+    the ranks share the patches, and each then holds the whole coarse problem.
 
     Args:
         a: The form on a mesh of one period, with dx terms alone. The mesh's bounding box is
-            the period, and the nodes on its opposite faces must match.
+            the period at the box's lower corner, and the nodes on its opposite faces must match.
         repeats: Periods along x, y and z, or one number for all axes.
         coarse: Coarse cells along each axis, likewise. It must divide `repeats`.
         layers: The oversampling ℓ.
         progress: Show a progress bar; `None` shows it on terminals and in notebooks.
+        sources: `"constant"`, `"linear"`, `"quadratic"` or `"cubic"`: the polynomials of that
+            total degree on each coarse cell.
     """
 
     def __init__(
@@ -46,53 +56,85 @@ class PeriodicSpace:
         coarse: int | Sequence[int],
         layers: int = 2,
         progress: bool | None = None,
+        sources: str = "constant",
     ) -> None:
         """Solve the distinct patches."""
-        fine, layers = Discretization(a, ()), require_integer("layers", layers)
+        fine = Discretization(a, ())
         dimension = len(fine.geometry.low)
-        self._repeats = _per_axis("repeats", repeats, dimension)
+        degree = _degree(sources)
+        layers = require_integer("layers", layers)
         shape = _per_axis("coarse", coarse, dimension)
-        if np.any(self._repeats % shape):
+        periods, left_over = np.divmod(_per_axis("repeats", repeats, dimension), shape)
+        if left_over.any():
             raise SLODValueError(
                 f"`coarse` must divide `repeats`, and {coarse} does not divide {repeats}."
             )
-        cell_terms = all(integral.integral_type() == "cell" for integral in a.integrals())
-        if fine.components > 1 or not cell_terms or fine.space.mesh.topology.dim < dimension:
-            raise SLODValueError(
-                "PeriodicSpace takes scalar forms with dx terms alone, on a mesh of full "
-                "dimension. For others, mesh the whole domain and use SLODSpace(periodic=True)."
-            )
-        self._period, _ = prepare(fine, np.zeros(fine.geometry.count, dtype=int), Options())
-        traits = self._period.operator.traits
-        if not traits.definite or traits.sign < 0:
-            raise SLODValueError(
-                "PeriodicSpace takes symmetric positive definite forms, and this one may be "
-                "indefinite. Mesh the whole domain and use SLODSpace(periodic=True)."
-            )
-        periods, layers = self._repeats // shape, 1 if dimension == 1 else layers
-        _require_fit(fine, periods, shape, layers)
+        # On a line one layer is exact, and no patch can be larger than the box.
+        layers = 1 if dimension == 1 else min(layers, int(shape.max()))
+
+        self._setting = _period_setting(fine)
+        rule = source_rule(fine, degree)
+        require_fit(fine, periods, shape, layers, degree, rule)
         with blas_threads():
-            self._tiling = Tiling(self._period, periods, layers)
+            self._tiling = Tiling(Period.of(self._setting), periods, layers, degree, rule)
             self._basis = TranslatedBasis(fine.comm, self._tiling, shape, layers, progress)
 
     @property
     def dim(self) -> int:
-        """The number of basis functions, one for each coarse cell."""
-        return int(self._basis.shape.prod())
+        """The number of basis functions: one for each source of each coarse cell."""
+        return int(self._basis.shape.prod()) * self._basis.per_cell
 
-    def solve(self, source: npt.ArrayLike = 1.0) -> "PeriodicSolution":
-        """Solve for a number, or for an array over the coarse cells indexed `[z, y, x]`."""
-        shape, values = self._basis.shape, np.asarray(source)
-        if values.shape not in ((), tuple(shape[::-1])) or values.dtype.kind not in "biuf":
-            raise SLODValueError(
-                f"`source` must be a real number, or an array of shape {shape[::-1].tolist()}."
+    def solve(self, source: npt.ArrayLike | Source = 1.0) -> "PeriodicSolution":
+        """Solve for a source.
+
+        Args:
+            source: A number; an array over the coarse cells, indexed `[z, y, x]`; or a function
+                that takes points x of shape (3, n) to n values, as in DOLFINx's `interpolate`.
+                A function is projected onto the `sources`, so it should be smooth on each cell.
+        """
+        basis = self._basis
+        with blas_threads(), collective(self._setting.fine.comm):
+            if callable(source):
+                strengths = self._projection(source)
+            else:
+                strengths = cellwise_strengths(source, basis.shape, basis.per_cell)
+            coordinates = basis.coordinates(collocate(basis, self._tiling, strengths))
+            solution = PeriodicSolution(
+                _Field(self._setting, self._tiling, basis.shape, coordinates)
             )
-        if not np.isfinite(values).all():
-            raise SLODValueError("`source` is NaN or infinite. Correct its values.")
-        values = np.broadcast_to(values.T, shape).astype(float).ravel()
-        with blas_threads(), collective(self._period.fine.comm):
-            coefficients = collocate(self._basis.source_matrix(), shape, values)
-            return PeriodicSolution(self, self._basis.coordinates(coefficients))
+        _warn_if_poor(self._tiling.condensed, coordinates, float(solution.energies.sum()))
+        return solution
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self._setting.fine, self._tiling, self._basis.shape)
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A function on the whole box.
+
+    Attributes:
+        setting: The problem on one period.
+        tiling: The coarse cell.
+        shape: Coarse cells along each axis.
+        coordinates: The function's coordinates, a row for each cell.
+    """
+
+    setting: Setting
+    tiling: Tiling
+    shape: Ints
+    coordinates: Floats
+
+    def extends(self, other: "_Field") -> bool:
+        """Whether it is on the same medium and cells as `other`, with those sources or more."""
+        theirs = other.tiling.condensed.matrix
+        mine = self.tiling.condensed.matrix[: len(theirs), : len(theirs)]
+        if mine.shape != theirs.shape or not np.array_equal(self.shape, other.shape):
+            return False
+        scale = np.sqrt(np.abs(mine.diagonal()))
+        margin = _SAME * np.outer(scale, scale) + np.finfo(float).eps * np.abs(mine)
+        return bool(np.all(np.abs(mine - theirs) <= margin))
 
 
 class PeriodicSolution:
@@ -103,43 +145,76 @@ class PeriodicSolution:
         energies: a(u, u) over each coarse cell, likewise.
     """
 
-    def __init__(self, space: PeriodicSpace, coordinates: Floats) -> None:
+    def __init__(self, field: _Field) -> None:
         """Not for users: call `PeriodicSpace.solve`."""
-        self._period, self._tiling, self._shape = space._period, space._tiling, space._basis.shape
-        self._coordinates = coordinates
-        cell = self._tiling.condensed
-        self.averages = (coordinates @ -cell.matrix[-1] / cell.volume).reshape(self._shape).T
-        self.energies = (
-            self._energies(np.broadcast_to(0.0, coordinates.shape)).reshape(self._shape).T
-        )
+        self._field = field
+        coordinates = field.coordinates
+        cell = field.tiling.condensed
+        integrals = coordinates @ -cell.matrix[len(cell.dofs)]  # The first source is 1.
+        energies = [_energies(cell, coordinates[cells]) for cells in batches(len(coordinates))]
+        self.averages = (integrals / cell.volume).reshape(field.shape).T
+        self.energies = np.concatenate(energies).reshape(field.shape).T
 
     def distance(self, other: "PeriodicSolution") -> float:
-        """The energy norm of the difference from a solution on the same medium and cells."""
-        mine, theirs = self._tiling.condensed.matrix, other._tiling.condensed.matrix
-        same = mine.shape == theirs.shape and np.array_equal(self._shape, other._shape)
-        if not same or np.abs(mine - theirs).max() > 1e-10 * np.abs(mine).max():
+        """The energy norm of the difference from a solution on the same medium and cells.
+
+        Their `layers` and `sources` may differ.
+        """
+        poorer, richer = sorted((self._field, other._field), key=lambda f: f.coordinates.shape[1])
+        if not richer.extends(poorer):
             raise SLODValueError("The solutions must have the same form, `repeats` and `coarse`.")
-        return float(np.sqrt(abs(self._energies(other._coordinates).sum())))
+        energy = 0.0
+        for cells in batches(len(richer.coordinates)):
+            difference = richer.coordinates[cells].copy()
+            difference[:, : poorer.coordinates.shape[1]] -= poorer.coordinates[cells]
+            energy += float(_energies(richer.tiling.condensed, difference).sum())
+        return float(np.sqrt(abs(energy)))
 
     def function(self, period: Sequence[int]) -> fem.Function:
         """The fine solution in the period at this (x, y, z) index, on the period's mesh."""
-        repeats, index = self._shape * self._tiling.periods, np.atleast_1d(period)
+        field = self._field
+        repeats = field.shape * field.tiling.periods
+        index = np.atleast_1d(period)
         valid = index.shape == repeats.shape and index.dtype.kind in "iu"
         if not valid or np.any(index < 0) or np.any(index >= repeats):
             raise SLODValueError(f"There is no period {period}: the box has {repeats.tolist()}.")
-        cell, within = np.divmod(index, self._tiling.periods)
-        coordinates = self._coordinates[np.ravel_multi_index(tuple(cell), tuple(self._shape))]
-        values = self._tiling.period_values(coordinates, within)[: len(self._period.layout.dofs)]
-        return self._period.fine.function(self._period.layout.from_dofs.insert(values))
+        cell, within = np.divmod(index, field.tiling.periods)
+        coordinates = field.coordinates[np.ravel_multi_index(tuple(cell), tuple(field.shape))]
+        values = field.tiling.period_values(coordinates, within)
+        layout = field.setting.layout
+        own = values[: len(layout.dofs)]  # All of them on the period's owner, and none elsewhere.
+        return field.setting.fine.function(layout.from_dofs.insert(own))
 
-    def _energies(self, subtracted: Floats) -> Floats:
-        energies = np.empty(len(self._coordinates))
-        for start in range(0, len(energies), _BATCH):
-            rows = slice(start, start + _BATCH)
-            coordinates = self._coordinates[rows] - subtracted[rows]
-            products = coordinates * (coordinates @ self._tiling.condensed.matrix)
-            energies[rows] = products[:, :-1].sum(axis=1) - products[:, -1]
-        return energies
+
+def _energies(cell: CondensedCell, coordinates: Floats) -> Floats:
+    """The energy of each row (x, g): x against the conormal derivative, plus (g, u)."""
+    products = coordinates * (coordinates @ cell.matrix)
+    shared = len(cell.dofs)
+    return products[:, :shared].sum(axis=1) - products[:, shared:].sum(axis=1)
+
+
+def _warn_if_poor(cell: CondensedCell, coordinates: Floats, energy: float) -> None:
+    """Test the solution uₕ with itself, which bounds its error from below.
+
+    For the fine solution u, a(uₕ, uₕ) - (g, uₕ) = a(uₕ - u, uₕ), which is at most ‖uₕ - u‖ ‖uₕ‖.
+    """
+    shared = len(cell.dofs)
+    work = -float(np.sum(coordinates[:, shared:] * (coordinates @ cell.matrix[:, shared:])))
+    if abs(energy - work) > _POOR * energy:
+        warn(
+            f"The solution is poor: its error is at least {abs(energy - work) / energy:.2g} of its "
+            "own norm in energy. Collocation on so many cells needs more `layers`."
+        )
+
+
+def _degree(sources: str) -> int:
+    if isinstance(sources, str) and sources == "auto":
+        raise SLODValueError(
+            "PeriodicSpace does not take sources='auto', since it has no accuracy to choose for. "
+            f"Choose one of {', '.join(map(repr, DEGREES))}."
+        )
+    require_choice("sources", sources, DEGREES)
+    return DEGREES.index(sources)
 
 
 def _per_axis(name: str, value: int | Sequence[int], dimension: int) -> Ints:
@@ -151,16 +226,20 @@ def _per_axis(name: str, value: int | Sequence[int], dimension: int) -> Ints:
     return np.array([require_integer(name, count) for count in counts])
 
 
-def _require_fit(fine: Discretization, periods: Ints, shape: Ints, layers: int) -> None:
-    dimension = len(shape)
-    nodes = fine.space.dofmap.index_map.size_global
-    width = nodes ** (1 / dimension) - 1
-    dofs = float(periods.prod(dtype=float)) * width**dimension
-    shared = 2 * dimension * dofs ** (1 - 1 / dimension)
-    cells = float(np.minimum(shape, 2 * layers + 1).prod(dtype=float))
-    kinds = np.minimum(shape, 2 * layers + 3).prod(dtype=float)
-    entries = (
-        300 * dofs + kinds * cells * shared + shape.prod(dtype=float) * (2 * cells + shared + 300)
-    )
-    needed = 8 * (entries + patch_entries(dimension, cells, shared, cells))
-    require_memory(fine.comm, needed, "Use fewer `layers`, or change the size of the coarse cells.")
+def _period_setting(fine: Discretization) -> Setting:
+    """The period as a single coarse cell, if its form is one that can be tiled. Collective."""
+    geometry = fine.geometry
+    cell_terms = all(integral.integral_type() == "cell" for integral in fine.a.integrals())
+    if fine.components > 1 or not cell_terms or geometry.dimension < len(geometry.low):
+        raise SLODValueError(
+            "PeriodicSpace takes scalar forms with dx terms alone, on a mesh of full "
+            "dimension. For others, mesh the whole domain and use SLODSpace(periodic=True)."
+        )
+    setting, _ = prepare(fine, np.zeros(geometry.count, dtype=int), Options())
+    traits = setting.operator.traits
+    if not traits.definite or traits.sign < 0:
+        raise SLODValueError(
+            "PeriodicSpace takes symmetric positive definite forms, and this one may be "
+            "indefinite. Mesh the whole domain and use SLODSpace(periodic=True)."
+        )
+    return setting

@@ -3,22 +3,25 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point
-from dolfinx_slod.construct.setting import Setting
-from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.arrays import Bools, Floats, Ints, sum_at
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.quadrature import Quadrature
 from dolfinx_slod.linalg.elimination import BlockMatrix
 from dolfinx_slod.patches.condensation import FineCell, Interior
 from dolfinx_slod.patches.responses import Patch
-
-#: Nodes this close, as a share of the period, are the same node.
-_SAME = 1e-8
+from dolfinx_slod.patches.sources import Polynomials, cell_polynomials
+from dolfinx_slod.periodic.period import Period
 
 
 def grid(shape: Ints) -> Ints:
     """The index of each cell of a grid along each axis, with the last axis running fastest."""
     return np.indices(tuple(shape)).reshape(len(shape), -1).T
+
+
+def source_rule(fine: Discretization, degree: int) -> Quadrature:
+    """A rule for sources of this degree times each other, or times the shape functions."""
+    return Quadrature(fine, degree + max(degree, fine.degree))
 
 
 class Tiling:
@@ -28,76 +31,84 @@ class Tiling:
     a period's upper faces count as the next period's, which glues the copies together.
 
     Attributes:
+        period: What is repeated.
         periods: Periods per coarse cell along each axis.
-        interior: The cell's factorized interior.
+        degree: The highest degree of the sources.
+        polynomials: The sources, in coordinates that start at the cell's lower corner.
         condensed: The condensed cell.
     """
 
-    def __init__(self, period: Setting, periods: Ints, layers: int) -> None:
-        """Repeat `period`, which has a single coarse cell, for patches of `layers`. Collective."""
+    def __init__(
+        self, period: Period, periods: Ints, layers: int, degree: int, rule: Quadrature
+    ) -> None:
+        """Repeat `period`, for patches of so many `layers`. `rule` is the `source_rule`."""
+        self.period = period
         self.periods = periods
+        self.degree = degree
+        self._lower = period.lower
         self._span = (2 * layers + 1) * int(periods.max()) + 1  # More periods than any patch has.
-        geometry = period.fine.geometry
-        layout = period.layout
-        operator = period.operator
-        own = operator.matrices, layout.element_dofs, layout.element_centres, layout.points
-        matrices, elements, element_centres, points, masses, diagonal = layout.comm.bcast(
-            (*own, layout.masses, operator.diagonal), root=int(layout.coarse.owners[0])
-        )
-        sides = geometry.high - geometry.low
-        points = (points - geometry.low) / sides
-        upper, self._lower = points > 1 - _SAME, points < _SAME
-        distances, twins = KDTree(points).query(points - upper)
-        unmatched = distances > _SAME
-        if unmatched.any() or np.any(upper.sum(axis=0) != self._lower.sum(axis=0)):
-            where = geometry.low + sides * points[np.argmax(unmatched)]
-            raise SLODValueError(
-                "The period cell's mesh is not periodic: its nodes on opposite faces of the "
-                f"bounding box do not match, as near {describe_point(where)}."
-            )
+        self._strides = len(period.points) * self._span ** np.arange(len(periods))
 
-        self._strides = len(points) * self._span ** np.arange(len(periods))
         copies = grid(periods)
-        numbers, nodes = np.unique(
-            (copies @ self._strides)[:, None] + upper @ self._strides + twins, return_inverse=True
-        )
-        self._nodes = nodes.reshape(len(copies), len(points))
-        diagonal = np.bincount(twins, diagonal, len(points))[numbers % len(points)]
-        centres = np.zeros((len(copies), len(element_centres), 3))
-        centres[:, :, : len(periods)] = (copies * sides / geometry.spacing)[:, None]
-        tiled = FineCell(
-            matrix=BlockMatrix.of_elements(
-                np.tile(matrices, (len(copies), 1, 1)),
-                self._nodes[:, elements].reshape(-1, elements.shape[1]),
-            ),
+        within = period.upper @ self._strides + period.twins
+        numbers, nodes = np.unique((copies @ self._strides)[:, None] + within, return_inverse=True)
+        self._nodes = nodes.reshape(len(copies), len(within))
+        elements = self._nodes[:, period.elements].reshape(-1, period.elements.shape[1])
+        sharing = 2 ** self.faces(numbers, np.ones_like(periods)).sum(axis=(0, 2))
+        self.polynomials = self._sources(rule, elements, sharing)
+
+        shifts = np.pad(copies * period.sides / period.spacing, ((0, 0), (0, 3 - len(periods))))
+        cell = FineCell(
+            matrix=BlockMatrix.of_elements(np.tile(period.matrices, (len(copies), 1, 1)), elements),
             definite=True,
-            centres=(centres + element_centres).reshape(-1, 3),
+            centres=(shifts[:, None] + period.centres).reshape(-1, 3),
             dofs=numbers,
-            sharing=2 ** self.faces(numbers, np.ones_like(periods)).sum(axis=(0, 2)),
-            diagonal=diagonal,
+            sharing=sharing,
+            diagonal=self._glued(period.diagonal),
             heights=np.zeros(len(numbers)),
-            loads=np.bincount(nodes.ravel(), np.tile(masses, len(copies)))[:, None],
-            volume=float(layout.coarse.volumes[0]) * len(copies),
+            loads=self.polynomials.loads,
+            volume=period.volume * len(copies),
         )
-        self.interior = Interior(tiled)
-        self.condensed = self.interior.condense()
+        self._interior = Interior(cell)
+        self.condensed = self._interior.condense()
+
+    def quadrature(self, rule: Quadrature) -> tuple[Floats, Floats]:
+        """A rule on the whole cell: points (axes, elements, points), and their weights."""
+        period = self.period
+        shifts = grid(self.periods) * period.sides
+        points = rule.points(period.corners)[:, None] + shifts.T[:, :, None, None]
+        weights = np.tile(rule.weights(period.corners), (len(shifts), 1))
+        return points.reshape(len(points), *weights.shape), weights
 
     def faces(self, numbers: Ints, shape: Ints) -> Bools:
         """Which faces of a block of `shape` coarse cells nodes lie on: (2 sides, nodes, axes)."""
         places = numbers[:, None] // self._strides % self._span
         lower = (places == 0) & self._lower[numbers % len(self._lower)]
-        return np.array([lower, places == shape * self.periods])
+        upper = places == shape * self.periods
+        return np.array([lower, upper])
 
     def patch(self, shape: Ints) -> Patch:
         """A block of coarse cells, in the order of `grid`. Its whole boundary is rim."""
-        model, cells = self.condensed, []
+        cells = []
         for position in grid(shape):
-            dofs = model.dofs + (position * self.periods) @ self._strides
+            dofs = self.condensed.dofs + (position * self.periods) @ self._strides
             centre = np.pad(position.astype(float), (0, 3 - len(shape)))
-            cells.append(replace(model, dofs=dofs, centre=centre))
+            cells.append(replace(self.condensed, dofs=dofs, centre=centre))
         return Patch(cells, np.arange(len(cells)), np.zeros(len(cells), dtype=int))
 
     def period_values(self, coordinates: Floats, period: Ints) -> Floats:
         """The values at the nodes of one of the cell's periods, for a function's coordinates."""
-        values = self.interior.extend(coordinates[:, None])[:, 0]
+        values = self._interior.extend(coordinates[:, None])[:, 0]
         return values[self._nodes[np.ravel_multi_index(tuple(period), tuple(self.periods))]]
+
+    def _sources(self, rule: Quadrature, elements: Ints, sharing: Ints) -> Polynomials:
+        points, weights = self.quadrature(rule)
+        inner = (sharing == 1) / np.sqrt(self._glued(self.period.measures))
+        return cell_polynomials(self.degree, points, weights, rule.shapes, elements, inner)
+
+    def _glued(self, values: Floats) -> Floats:
+        """For each node of the cell, the sum of the values that the periods around it give it."""
+        twins = self.period.twins
+        glued = np.empty(self._nodes.max() + 1)
+        glued[self._nodes] = sum_at(twins, values, len(twins))[twins]
+        return glued

@@ -4,10 +4,10 @@ from threading import Lock
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints, describe_point
+from dolfinx_slod.arrays import Floats, Ints, describe_point, joined
 from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import SLODValueError, collective
-from dolfinx_slod.patches.block import function_keys
+from dolfinx_slod.patches.block import function_keys, split_keys
 from dolfinx_slod.patches.condensation import CondensedCell
 from dolfinx_slod.patches.loop import Functions, Job
 from dolfinx_slod.patches.operator import BrokenOperator
@@ -32,9 +32,8 @@ def _require_periodic(operator: BrokenOperator) -> None:
     reference = next(first[0] for first in layout.comm.allgather(prints[:1]) if first)
     with collective(layout.comm):
         for label, fingerprint in zip(layout.coarse.owned, prints, strict=True):
-            if fingerprint.shape != reference.shape or not np.allclose(
-                fingerprint, reference, rtol=_EQUAL, atol=0
-            ):
+            same_size = fingerprint.shape == reference.shape
+            if not (same_size and np.allclose(fingerprint, reference, rtol=_EQUAL, atol=0)):
                 raise SLODValueError(
                     "The operator is not periodic: the coarse cell at "
                     f"{describe_point(layout.coarse.centres[label])} differs from others in "
@@ -51,7 +50,9 @@ def _fingerprint(operator: BrokenOperator, place: int) -> Floats:
     points = points - points.min(axis=0)
     sides = points.max(axis=0)
     margin = _EQUAL * points.max()
-    inside = ((points > margin) & (points < sides - margin) | (sides < margin)).all(axis=1)
+    off_faces = (points > margin) & (points < sides - margin)
+    flat = sides < margin
+    inside = (off_faces | flat).all(axis=1)
     rows = np.repeat(inside, layout.components)
     forces = (operator.cell_matrix(place) @ np.cos(np.arange(len(rows))))[rows]
     diagonal = operator.diagonal[span][rows]
@@ -71,21 +72,32 @@ class _TranslatingJob:
         self._results: dict[bytes, Functions] = {}
 
     def __call__(self, patch: Patch) -> Functions:
-        """The job's functions, with their keys moved to this patch."""
-        labels = patch.labels
-        centre = labels[patch.centre]
+        """The job's functions, moved to this patch.
+
+        Labels may run in any order. So results are kept with the cells ordered by position, and
+        with keys that name a cell by its place in that order.
+        """
+        steps = self._positions[patch.labels] - self._positions[patch.labels[patch.centre]]
+        order = np.lexsort(steps.T)
+        labels = patch.labels[order]
+        rows = joined(np.arange(patch.spans[k].start, patch.spans[k].stop) for k in order)
         with self._lock:
-            kinds = [self._kind(*pair) for pair in zip(labels.tolist(), patch.cells, strict=True)]
-        steps = self._positions[labels] - self._positions[centre]
-        arrangement = np.concatenate([kinds, labels - centre, steps.ravel()]).tobytes()
-        origin = function_keys(centre, 0)
+            kinds = [self._kind(int(patch.labels[k]), patch.cells[k]) for k in order]
+        arrangement = np.append(kinds, steps[order]).tobytes()
+
         if arrangement not in self._results:
             keys, coordinates = self._job(patch)
-            self._results[arrangement] = keys - origin, coordinates
+            owners, slots = split_keys(keys)
+            places: Ints = np.argmax(owners[:, None] == labels, axis=1)
+            self._results[arrangement] = function_keys(places, slots), coordinates[rows]
         keys, coordinates = self._results[arrangement]
-        return keys + origin, coordinates
+        places, slots = split_keys(keys)
+        if np.any(np.diff(order) < 0):  # Otherwise all such patches share one array.
+            coordinates = coordinates[np.argsort(rows)]
+        return function_keys(labels[places], slots), coordinates
 
     def _kind(self, label: int, cell: CondensedCell) -> int:
+        """The number of the first cell seen that equals this one."""
         if label not in self._kinds:
             equal = (kind for kind, model in enumerate(self._models) if _equal(model, cell))
             self._kinds[label] = next(equal, len(self._models))
