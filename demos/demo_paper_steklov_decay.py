@@ -3,13 +3,15 @@
 The assumption bounds the coarse-cell averages of mode k, on the inner half of a patch, by
 C exp(−c k^(1/(d−1))). From it follows that σ falls like exp(−c ℓ^(d/(d−1))) with the layers ℓ.
 This measures both on an interior patch, for three coefficients: a constant; independent values in
-[0.01, 1]; and these values crossed by thin channels of 10⁴, which reach from rim to rim.
+[0.01, 1]; and these values crossed by thin channels of 10⁴, which reach from rim to rim. Beside
+the modes it draws the singular values of the restriction to the inner half, which decay for all.
 """
 
 import _common as common
 import _paper as paper
 import _pictures as pictures
 import numpy as np
+from matplotlib.figure import Figure
 
 from dolfinx_slod import study
 
@@ -23,6 +25,7 @@ def main(argv=None):
     parser = paper.argument_parser(__doc__, full="h = 2⁻⁹ in 2D, and 3 layers in 3D")
     parser.add_argument("--dimension", type=int, choices=(2, 3), help="default: both")
     parser.add_argument("--layers", type=common.positive(int), help="of the largest patch")
+    parser.add_argument("--weighted", action="store_true", help="weigh the rim by the coefficient")
     args = parser.parse_args(argv)
 
     results = {}
@@ -32,18 +35,23 @@ def main(argv=None):
         boxes = max(2 * layers + 3, 16 if d == 2 else 0)
         domain = common.grid_mesh([boxes * ratio] * d, [1] * d)
 
-        figure, results[d] = None, {}
+        stem = f"paper_steklov_decay_{d}d" + ("_weighted" if args.weighted else "")
+        figure = Figure(figsize=(12, 3.8), layout="constrained")
+        results[d] = {}
         for name, values in coefficients(d, boxes, min(ratio, 8)).items():
             a, bcs = paper.diffusion(domain, values)
-            result = study.analyze_patch(a, bcs=bcs, coarse=(boxes,) * d, layers=layers)
-            result.write_csv(args.output / f"paper_steklov_decay_{d}d" / name)
-            figure, results[d][name] = result.plot(figure, label=name), result
+            result = study.analyze_patch(
+                a, bcs=bcs, coarse=(boxes,) * d, layers=layers, weighted=args.weighted
+            )
+            result.write_csv(args.output / stem / name)
+            result.plot(figure, label=name)
+            results[d][name] = result
             common.report(
-                f"{d}D {name:8}  c of the modes {result.mode_rate:.3f}, of σ "
-                f"{result.sigma_rate:.2f};  σ = " + ", ".join(f"{s:.1e}" for s in result.sigma)
+                f"{d}D {name}: σ = " + ", ".join(f"{s:.1e}" for s in result.sigma),
+                f"  c of σ {result.sigma_fit}; of the modes {result.mode_fit}",
             )
         figure.suptitle(f"{d}D, $\\ell$ = {layers}, $H$ = 1/{boxes}, $h$ = 1/{boxes * ratio}")
-        pictures.save(figure, args.output / f"paper_steklov_decay_{d}d.png", dpi=90)
+        pictures.save(figure, args.output / f"{stem}.png", dpi=90)
     return results
 
 

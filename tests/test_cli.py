@@ -111,24 +111,38 @@ def test_the_study_of_a_window_is_that_of_the_whole_grid(command):
     grid = np.random.default_rng(0).uniform(0.01, 1, (20, 32))
     np.savetxt("grid.txt", grid)
     line = "study grid.txt --layers 2 --box-size 4 --refine 2 --cell-size 1 2 --point 23 3"
-    assert command(line)[0] == 0
+    assert command(f"{line} --weighted --count 9 --map 1")[0] == 0
 
     corners = [(0, 0), (0.8, 1)]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, (64, 40), mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1))
     A = slod.coefficient_from_array(domain, grid)
     a = A * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
-    whole = slod.study.analyze_patch(a, coarse=(16, 10), layers=2, point=(23 / 40, 3 / 20))
+    point = (23 / 40, 3 / 20)
+    whole = slod.study.analyze_patch(a, coarse=(16, 10), layers=2, point=point, weighted=True)
     assert sigma_in("output") == pytest.approx(whole.sigma, rel=1e-6)
-    for name in ("study.png", "patch.png"):
+    modes = np.loadtxt("output/modes.csv", delimiter=",", skiprows=1)
+    assert modes[:, 1] == pytest.approx(whole.eigenvalues[:9], abs=1e-9)
+    *centres, sigma = np.loadtxt("output/sigma_map.csv", delimiter=",", skiprows=1).T
+    there = np.linalg.norm(np.transpose(centres) - whole.centre, axis=1).argmin()
+    assert sigma[there] == pytest.approx(whole.sigma[0], rel=1e-6)
+    for name in ("study.png", "patch.png", "mode.png", "map.png"):
         assert np.mean(np.asarray(Image.open(f"output/{name}").convert("L")) < 250) > 0.02
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (1, 300, 200), (2, 30, 40), (16, 16, 16)])
 def test_the_defaults_of_a_study_suit_the_grid(command, shape):
     np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, shape))
-    assert command("study grid.npy --layers 1")[0] == 0
+    status, output, errors = command("study grid.npy --layers 1")
+    assert (status, errors) == (0, "")
+    assert output.count("Note:") == ("not resolved" in output)
     assert 0 < sigma_in("output") < 1e-2
+
+
+def test_a_study_with_more_sources_says_what_the_mesh_lacks(command):
+    np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, (40, 40)))
+    assert "raise --box-size" not in command("study grid.npy --layers 1")[1]
+    assert "raise --box-size" in command("study grid.npy --layers 1 --sources quadratic")[1]
 
 
 def test_a_picture_is_studied_at_a_stated_contrast(command):
@@ -154,6 +168,7 @@ def test_a_picture_is_studied_at_a_stated_contrast(command):
         ("study list.txt", "--shape"),
         ("study negative.txt", "--contrast"),
         ("study grid.txt --layers 0", "not a positive number"),
+        ("study grid.txt --sources auto", "invalid choice"),
         ("study grid.txt --point 1", "--point 2 numbers"),
         ("study grid.txt --point 1 5", "2 × 2 values"),
         ("study grid.txt --refine 1", "raise --refine"),

@@ -12,6 +12,7 @@ TESTS = Path(__file__).parent
 ESSENTIAL = ["distributed_checks.py", "test_refusals.py", "io/test_storage.py"]
 FURTHER = [
     "analysis/test_steklov.py",
+    "analysis/test_study.py",
     "periodic/test_periodic.py",
     "solve/test_coarse_space.py",
     "test_drop_in.py",

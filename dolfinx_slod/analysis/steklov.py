@@ -1,7 +1,6 @@
 """Steklov eigenpairs of a form, on a patch of fine cells or on the whole mesh."""
 
 from collections.abc import Iterable, Sequence
-from typing import Self, overload
 
 import numpy as np
 import numpy.typing as npt
@@ -10,6 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
 
+from dolfinx_slod.analysis.modes import Modes
 from dolfinx_slod.arrays import GENERIC_DIRECTION, Bools, Floats, Ints, unroll
 from dolfinx_slod.construct.feasibility import require_steklov_modes
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, require_integer
@@ -77,49 +77,23 @@ def steklov_eigenpairs(
     weights = unknowns.diagonal(masses)
     _require_modes(count, fine.comm.allreduce(np.count_nonzero(weights)))
 
-    stiffness, mass = unknowns.matrix(energies), unknowns.matrix(masses)
+    stiffness = unknowns.matrix(energies)
+    mass = unknowns.matrix(masses)
     try:
-        rounding = _NEGATIVE * stiffness.norm(PETSc.NormType.INFINITY)
         with blas_threads():
-            if not semidefinite:
-                _require_semidefinite(stiffness, rounding)
-            values, modes = steklov_modes(stiffness, mass, count)
+            solve = steklov_modes if semidefinite else _checked_modes
+            values, modes = solve(stiffness, mass, count)
             modes = _normalized(fine, unknowns.dofs, mass, modes)
-        if not semidefinite and values[0] * mass.norm(PETSc.NormType.INFINITY) < -rounding:
-            raise NotDefiniteError
     finally:
         stiffness.destroy()
         mass.destroy()
-    return np.maximum(values, 0), _Eigenfunctions(fine, unknowns.dofs, modes)
 
+    def at_owned_dofs(k: int) -> Floats:
+        mode = np.zeros(fine.dof_count)
+        mode[unknowns.dofs] = modes[:, k]
+        return mode
 
-class _Eigenfunctions(Sequence[fem.Function]):
-    """Columns of values at some owned dofs, which become Functions on access."""
-
-    def __init__(self, fine: Discretization, dofs: Ints, modes: Floats) -> None:
-        self._fine, self._dofs, self._modes = fine, dofs, modes
-
-    def __len__(self) -> int:
-        return self._modes.shape[1]
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} Steklov eigenfunctions>"
-
-    @overload
-    def __getitem__(self, k: int) -> fem.Function: ...
-
-    @overload
-    def __getitem__(self, k: slice) -> Self: ...
-
-    def __getitem__(self, k: int | slice) -> fem.Function | Self:
-        if isinstance(k, slice):
-            return type(self)(self._fine, self._dofs, self._modes[:, k])
-        k = range(len(self))[k]
-        values = np.zeros(self._fine.dof_count)
-        values[self._dofs] = self._modes[:, k]
-        function = self._fine.function(values)
-        function.name = "steklov_mode"
-        return function
+    return np.maximum(values, 0), Modes(fine, at_owned_dofs, range(count))
 
 
 class _Unknowns:
@@ -137,28 +111,32 @@ class _Unknowns:
         free[fine.fixed] = False
         self.dofs = np.flatnonzero(free)
         numbers = np.full(fine.dof_count, -1, dtype=PETSc.IntType)  # PETSc skips negative ones.
-        numbers[free] = ownership(comm, len(self.dofs))[comm.rank] + np.arange(len(self.dofs))
+        first = ownership(comm, len(self.dofs))[comm.rank]
+        numbers[free] = first + np.arange(len(self.dofs))
         self._elements = self._scatter.gather(numbers).reshape(elements.shape)
 
     def diagonal(self, matrices: Floats) -> Floats:
         """The owned part of the diagonal of a sum of element matrices."""
-        return self._scatter.add(matrices.diagonal(axis1=1, axis2=2).ravel())[self.dofs]
+        diagonals = matrices.diagonal(axis1=1, axis2=2)
+        return self._scatter.add(diagonals.ravel())[self.dofs]
 
     def matrix(self, matrices: Floats) -> PETSc.Mat:
         """The sum of element matrices."""
         used = matrices.any(axis=(1, 2))
-        elements, n = self._elements[used], matrices.shape[1]
+        elements = self._elements[used]
+        n = matrices.shape[1]
         sizes = (len(self.dofs), PETSc.DETERMINE)
         matrix = PETSc.Mat().create(self._comm)
         matrix.setSizes((sizes, sizes))
         matrix.setType(PETSc.Mat.Type.AIJ)
-        rows, columns = np.repeat(elements, n), np.tile(elements, n).ravel()
+        rows = np.repeat(elements, n)
+        columns = np.tile(elements, n).ravel()
         return fill(matrix, rows, columns, matrices[used].ravel())
 
 
 def _chosen(fine: Discretization, cells: npt.ArrayLike | None) -> Bools:
     """The patch, as a mask over the owned cells."""
-    owned, topology = fine.geometry.count, fine.space.mesh.topology
+    owned = fine.geometry.count
     if cells is None:
         return np.ones(owned, dtype=bool)
     indices = np.asarray(cells)
@@ -167,8 +145,10 @@ def _chosen(fine: Discretization, cells: npt.ArrayLike | None) -> Bools:
             "`cells` must be a flat array of integer cell indices, as from `locate_entities`, "
             "`tags.find(value)` or `np.flatnonzero(mask)`."
         )
+    topology = fine.space.mesh.topology
     known = owned + topology.index_map(topology.dim).num_ghosts
-    if np.any(unknown := (indices < 0) | (indices >= known)):
+    unknown = (indices < 0) | (indices >= known)
+    if unknown.any():
         raise SLODValueError(
             f"`cells` lists the cell {indices[unknown][0]}, but rank {fine.comm.rank} has "
             f"{known} cells. Give indices that are local to each rank, counted from 0."
@@ -204,8 +184,12 @@ def _boundary_masses(fine: Discretization, assembler: Assembler, chosen: Bools) 
     return masses * (on[:, :, None] & on[:, None, :])
 
 
-def _require_semidefinite(stiffness: PETSc.Mat, rounding: float) -> None:
-    """Refuse negative energy before SLEPc meets it, which a complex build would not survive."""
+def _checked_modes(stiffness: PETSc.Mat, mass: PETSc.Mat, count: int) -> tuple[Floats, Floats]:
+    """`steklov_modes` for a form that may have negative energy, which is refused.
+
+    The first check comes before SLEPc, whose complex build would not survive such a form.
+    """
+    rounding = _NEGATIVE * stiffness.norm(PETSc.NormType.INFINITY)
     shifted = stiffness.copy()
     try:
         shifted.shift(rounding)
@@ -213,6 +197,10 @@ def _require_semidefinite(stiffness: PETSc.Mat, rounding: float) -> None:
             raise NotDefiniteError
     finally:
         shifted.destroy()
+    values, modes = steklov_modes(stiffness, mass, count)
+    if values[0] * mass.norm(PETSc.NormType.INFINITY) < -rounding:
+        raise NotDefiniteError
+    return values, modes
 
 
 def _require_modes(count: int, available: int) -> None:
@@ -229,18 +217,34 @@ def _require_modes(count: int, available: int) -> None:
 
 
 def _normalized(fine: Discretization, dofs: Ints, mass: PETSc.Mat, modes: Floats) -> Floats:
-    """The modes, orthonormal in `mass`, with signs that depend on the geometry alone."""
-    x, y = mass.createVecs()
-    weighted = np.empty(modes.shape)
-    for k, mode in enumerate(modes.T):
-        x.array_w[:] = mode
-        mass.mult(x, y)
-        weighted[:, k] = y.array_r.real
+    """The modes, orthonormal in `mass`, with signs that depend on the geometry alone.
+
+    With Ψᵀ M Ψ = L Lᵀ, the columns of Ψ L⁻ᵀ are orthonormal.
+    """
+    weighted = _product(mass, modes)
+    gram = fine.comm.allreduce(modes.T @ weighted)
+    factor = cholesky(gram, lower=True)
+    inverse = solve_triangular(factor, np.eye(len(factor)), lower=True)
+    overlaps = fine.comm.allreduce(_generic_function(fine, dofs) @ weighted)
+    signs = np.where(overlaps < 0, -1, 1)
+    return modes @ (inverse.T * signs)
+
+
+def _generic_function(fine: Discretization, dofs: Ints) -> Floats:
+    """Values of a function that no symmetry makes orthogonal to a mode."""
+    nodes, components = np.divmod(dofs, fine.components)
+    points = (fine.node_points()[nodes] - fine.geometry.low) / fine.geometry.extent
+    heights = points @ GENERIC_DIRECTION[: points.shape[1]]
+    return np.exp(heights + components)
+
+
+def _product(matrix: PETSc.Mat, columns: Floats) -> Floats:
+    x, y = matrix.createVecs()
+    product = np.empty(columns.shape)
+    for k, column in enumerate(columns.T):
+        x.array_w[:] = column
+        matrix.mult(x, y)
+        product[:, k] = y.array_r.real
     x.destroy()
     y.destroy()
-    geometry, (nodes, components) = fine.geometry, np.divmod(dofs, fine.components)
-    points = (fine.node_points()[nodes] - geometry.low) / geometry.extent
-    generic = np.exp(points @ GENERIC_DIRECTION[: points.shape[1]] + components)
-    signs = np.where(fine.comm.allreduce(generic @ weighted) < 0, -1, 1)
-    factor = cholesky(fine.comm.allreduce(modes.T @ weighted), lower=True)
-    return modes @ (solve_triangular(factor, np.eye(len(factor)), lower=True).T * signs)
+    return product

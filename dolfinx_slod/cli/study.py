@@ -2,14 +2,15 @@
 
 The operator is −div(A grad u), with no flow through the edges of the grid, whose longest side is
 scaled to 1. Only the part around the patch is meshed, so the grid may be large. The command writes
-the tables of the study, its curves as study.png, and the patch as patch.png.
+the tables of the study, its curves as study.png, the patch as patch.png, and as mode.png the high
+Steklov mode that is largest inside.
 """
 
 import argparse
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -19,15 +20,16 @@ from dolfinx import fem, mesh
 
 import dolfinx_slod as slod
 from dolfinx_slod.arrays import Floats
+from dolfinx_slod.cli import pictures
 from dolfinx_slod.cli import window as windows
 from dolfinx_slod.cli.terminal import UsageError, writing_to
+from dolfinx_slod.patches.sources import DEGREES
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-#: Defaults by dimension that take seconds. The work grows with the cube of the dofs on the rim.
+#: Defaults by dimension that resolve σ, and take seconds. The work grows with the cube of the
+#: dofs on the rim.
 _LAYERS = {2: 4, 3: 2}
-_BOX_SIZE = {2: 8, 3: 3}
+_BOX_SIZE = {2: 8, 3: 4}
+_COUNT = {2: None, 3: 60}
 #: Formats that hold grey levels, which are no values of a coefficient.
 _PICTURES = (".bmp", ".gif", ".jpeg", ".jpg", ".png")
 #: The contrast that grey levels are given: that of the paper's coefficient.
@@ -48,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--box-size",
         type=count,
         metavar="N",
-        help="fine cells along a coarse cell (default: 8, in 3D 3)",
+        help="fine cells along a coarse cell (default: 8, in 3D 4)",
     )
     add(
         "--refine",
@@ -63,6 +65,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="its centre along x, y, z, counted in values (default: the middle)",
     )
+
+    add = parser.add_argument_group("the study").add_argument
+    add("--sources", choices=DEGREES, default="constant", help="(default: %(default)s)")
+    add("--count", type=count, metavar="N", help="the most modes (default: all, in 3D 60)")
+    add("--weighted", action="store_true", help="weigh the rim by the coefficient")
+    add("--map", type=count, metavar="N", help="also map σ for N layers, over the whole grid")
 
     add = parser.add_argument_group("the grid").add_argument
     add("--cell-size", type=number, nargs="+", metavar="D", help="along x, y, z (default: equal)")
@@ -91,11 +99,9 @@ def run(args: argparse.Namespace) -> None:
     refinement = args.refine or windows.default_refinement(counts, box_size, layers)
 
     window = windows.cut(grid, point, refinement=refinement, box_size=box_size, layers=layers)
-    if not np.all(np.isfinite(window.values) & (window.values > 0)):
-        raise slod.SLODError(
-            f"{args.file} has values around the patch that are missing or not positive. Choose "
-            "another --point, or map the values onto positive ones with --contrast."
-        )
+    _require_positive(window.values, args.file, "around the patch", "Choose another --point")
+    if args.map:
+        _require_positive(grid, args.file, "on the map", "Leave out --map")
     print(
         f"{_product(counts)} values, from {window.values.min():.3g} to {window.values.max():.3g} "
         f"around the patch\n--layers {layers} --box-size {box_size} --refine {refinement}",
@@ -103,19 +109,29 @@ def run(args: argparse.Namespace) -> None:
     )
 
     spacing = cell_size / (counts * cell_size).max() / refinement
-    result = _analyze(window, spacing, layers)
-    print("\nlayers  σ")
-    for n, sigma in zip(result.layers, result.sigma, strict=True):
-        print(f"{n:6}  {sigma:.2e}")
-    print(f"\nRates of decay: {result.mode_rate:.3g} for the modes, {result.sigma_rate:.3g} for σ")
-
+    with warnings.catch_warnings(record=True, action="always", category=slod.SLODWarning) as given:
+        result = _analyze(window, spacing, layers, args)
+    _report(result, [str(warning.message) for warning in given])
     result.write_csv(args.output)
-    figures = {"study.png": result.plot(), "patch.png": _draw(window, refinement, layers)}
+    figures = {
+        "study.png": result.plot(pictures.empty(12, 3.8)),
+        "patch.png": pictures.coefficient(window, refinement, layers),
+        "mode.png": pictures.slowest_mode(result, window, spacing, refinement),
+    }
+    if args.map:
+        whole = windows.whole(grid, refinement=refinement, box_size=box_size)
+        a = _form(whole, spacing)
+        coarse = tuple(whole.boxes.tolist())
+        found = slod.study.map_sigma(a, coarse=coarse, layers=args.map, sources=args.sources)
+        print(f"The map has {len(found.sigma)} patches. Its largest σ is {found.sigma.max():.2e}")
+        found.write_csv(args.output)
+        figures["map.png"] = found.plot(pictures.empty())
+
     with writing_to(args.output):
         if MPI.COMM_WORLD.rank == 0:
             for name, figure in figures.items():
                 figure.savefig(args.output / name, dpi=120)
-    print(f"Wrote the tables, {' and '.join(figures)} to {args.output}")
+    print(f"Wrote the tables and {', '.join(figures)} to {args.output}")
 
 
 def _coefficient(args: argparse.Namespace) -> Floats:
@@ -138,8 +154,16 @@ def _coefficient(args: argparse.Namespace) -> Floats:
     return np.interp(grid, (low, high), (least, 1))
 
 
-def _analyze(window: windows.Window, spacing: Floats, layers: int) -> slod.study.PatchStudy:
-    """Mesh the window with cells of the size `spacing`, and study its patch."""
+def _require_positive(values: Floats, file: Path, where: str, cure: str) -> None:
+    if not np.all(np.isfinite(values) & (values > 0)):
+        raise slod.SLODError(
+            f"{file} has values {where} that are missing or not positive. {cure}, or map the "
+            "values onto positive ones with --contrast."
+        )
+
+
+def _form(window: windows.Window, spacing: Floats) -> ufl.Form:
+    """Mesh the window with cells of the size `spacing`, and pose the operator there."""
     lengths = window.cells * spacing
     corners = [np.zeros_like(lengths), lengths]
     cells = window.cells.tolist()
@@ -149,36 +173,40 @@ def _analyze(window: windows.Window, spacing: Floats, layers: int) -> slod.study
         domain = mesh.create_box(MPI.COMM_WORLD, corners, cells, mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("Lagrange", 1))
     A = slod.coefficient_from_array(domain, window.values)
-    a = A * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
-    centre = (window.centre + 0.5) / window.boxes * lengths
-    coarse = tuple(window.boxes.tolist())
-    return slod.study.analyze_patch(a, coarse=coarse, layers=layers, point=centre)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    return A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
-def _draw(window: windows.Window, refinement: int, layers: int) -> "Figure":
-    """The coefficient, in 3D on the slice through the centre, with the outline of each patch."""
-    from matplotlib.figure import Figure
-    from matplotlib.patches import Rectangle
+def _analyze(
+    window: windows.Window, spacing: Floats, layers: int, args: argparse.Namespace
+) -> slod.study.PatchStudy:
+    box_lengths = window.cells // window.boxes * spacing
+    return slod.study.analyze_patch(
+        _form(window, spacing),
+        coarse=tuple(window.boxes.tolist()),
+        layers=layers,
+        point=(window.centre + 0.5) * box_lengths,
+        sources=args.sources,
+        count=args.count or _COUNT[len(spacing)],
+        weighted=args.weighted,
+    )
 
-    box = window.cells // window.boxes
-    values = window.values
-    if values.ndim == 3:
-        values = values[window.centre[2] * box[2] + box[2] // 2]
-    low = window.start[:2] / refinement
-    high = low + window.cells[:2] / refinement
-    side = box[:2] / refinement
 
-    figure = Figure(figsize=(5.2, 4.2), layout="constrained")
-    axes = figure.subplots()
-    extent = (low[0], high[0], low[1], high[1])
-    image = axes.imshow(values, origin="lower", extent=extent, norm="log", cmap="cividis")
-    figure.colorbar(image, label="A")
-    for n in range(layers + 1):
-        x, y = low + (window.centre[:2] - n) * side
-        width, height = (2 * n + 1) * side
-        axes.add_patch(Rectangle((x, y), width, height, fill=False, edgecolor="crimson"))
-    axes.set(title="The central cell and its patches", xlabel="x, in values", ylabel="y")
-    return figure
+def _report(result: slod.study.PatchStudy, notes: list[str]) -> None:
+    """Print σ and the rates, and one line for all that they must be read with."""
+    print("\nlayers  σ")
+    for n, sigma in zip(result.layers, result.sigma, strict=True):
+        print(f"{n:6}  {sigma:.2e}")
+    print(f"\nRate of decay of σ: {result.sigma_fit}\nRate of the modes:  {result.mode_fit}")
+    if not result.sigma_fit.resolved:
+        first = result.resolved_layers + 1
+        notes.append(f"To resolve σ from --layers {first} on, raise --box-size and --refine.")
+    if not result.mode_fit.resolved:
+        resolved = result.resolved_modes
+        notes.append(f"The mesh resolves {resolved} modes; --count fits only the first ones.")
+    if notes:
+        print("Note:", *notes)
 
 
 def _per_axis(flag: str, given: list[float] | None, default: Floats) -> Floats:

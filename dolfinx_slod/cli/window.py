@@ -59,8 +59,22 @@ def cut(grid: Floats, point: Floats, *, refinement: int, box_size: int, layers: 
             f"A patch of {layers} layers covers the whole grid, and so has no rim. Lower --layers "
             "or --box-size, or raise --refine."
         )
+    return Window(_refined(grid, refinement, start, cells), start, boxes, centre)
+
+
+def whole(grid: Floats, *, refinement: int, box_size: int) -> Window:
+    """All the coarse cells that fit into the grid, from its low corner on."""
+    available = refinement * np.array(grid.shape[::-1])
+    box = np.minimum(box_size, available)
+    boxes = available // box
+    start = np.zeros_like(boxes)
+    return Window(_refined(grid, refinement, start, boxes * box), start, boxes, boxes // 2)
+
+
+def _refined(grid: Floats, refinement: int, start: Ints, cells: Ints) -> Floats:
+    """The values on a box of fine cells."""
     indices = [(first + np.arange(n)) // refinement for first, n in zip(start, cells, strict=True)]
-    return Window(grid[np.ix_(*indices[::-1])], start, boxes, centre)
+    return grid[np.ix_(*indices[::-1])]
 
 
 def _boxes_wanted(layers: int) -> int:

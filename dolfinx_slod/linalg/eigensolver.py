@@ -1,12 +1,19 @@
-"""The Steklov pencil, solved by SLEPc."""
+"""The Steklov pencil K ψ = λ M ψ, solved by SLEPc.
+
+Both matrices may be singular. So SLEPc is given τ M ψ = μ (K + τ M) ψ with a shift τ > 0, and
+finds its largest *ratios* μ = τ / (λ + τ).
+"""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from slepc4py import SLEPc
 
 from dolfinx_slod.arrays import Floats
@@ -23,6 +30,8 @@ _MASSLESS = 1e-20
 _SPARE_VECTORS = 30
 #: Up to this many rows, one rank solves a pencil: more would only wait for each other's messages.
 _ONE_RANK_ROWS = 10_000
+#: Up to this many rows, LAPACK finds all modes of a dense pencil within about a second.
+_LAPACK_ROWS = 1_000
 #: A smaller μ is zero, and belongs to no mode.
 _ZERO = 1e-13
 #: slepc4py reports PETSc's errors as the cause of a `SystemError`.
@@ -32,72 +41,150 @@ _FAILURES = (PETSc.Error, SystemError)
 def steklov_modes(stiffness: PETSc.Mat, mass: PETSc.Mat, count: int) -> tuple[Floats, Floats]:
     """The `count` smallest λ of `stiffness` ψ = λ `mass` ψ, and the owned rows of each ψ.
 
-    Both matrices may be singular, so this solves τ `mass` ψ = μ (`stiffness` + τ `mass`) ψ for
-    the largest μ = τ / (λ + τ). The ψ are orthonormal in the right-hand matrix, whose norm
-    is equivalent to the energy. Each λ occurs as often as its multiplicity. PETSc options with
-    the prefix `slod_steklov_` reach SLEPc.
+    The ψ are orthonormal in K + τ M, whose norm is equivalent to the energy. Each λ occurs as
+    often as its multiplicity. PETSc options with the prefix `slod_steklov_` reach SLEPc.
 
     Raises:
-        SLODError: If a mode does not converge, or the right-hand matrix is not definite.
+        SLODError: If a mode does not converge, or K + τ M is not definite.
     """
-    if mass.comm.size > 1 and mass.size[0] <= _ONE_RANK_ROWS:
+    comm = mass.comm.tompi4py()
+    rows = mass.size[0]
+    if comm.size > 1 and rows <= _ONE_RANK_ROWS:
         return _on_one_rank(stiffness, mass, count)
-    shift, total = _shift_and_total(stiffness, mass, count)
-    with ExitStack() as stack:
-        left, right = _temporary(stack, mass.copy()), _temporary(stack, stiffness.copy())
-        left.scale(shift)
-        right.axpy(1.0, left, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        scale = _temporary(stack, right.getDiagonal())
-        if not scale.min()[1] > 0:
-            raise NotDefiniteError
-        scale.array_w[:] = scale.array_r.real**-0.5  # SLEPc never sees the user's units.
-        left.diagonalScale(scale, scale)
-        right.diagonalScale(scale, scale)
 
-        solver = _temporary(stack, SLEPc.EPS().create(mass.comm))
-        solver.setOptionsPrefix("slod_steklov_")
-        solver.setOperators(left, right)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        solver.setTolerances(_TOLERANCE)
-        dense = mass.getType() == PETSc.Mat.Type.SEQDENSE
-        small = mass.size[0] <= 4 * count + 2 * _SPARE_VECTORS
-        ratios, modes = _direct(solver, count) if dense or small else _krylov(solver, count, total)
-        ratios = np.maximum(ratios, np.finfo(float).eps ** 2)  # A dof without mass has μ = 0.
-        return shift * (1 / ratios - 1), scale.array_r.real[:, None] * modes
+    shift, total = _shift_and_total(comm, _diagonal(stiffness), _diagonal(mass), count)
+    with ExitStack() as stack:
+        left = _temporary(stack, mass.copy())
+        left.scale(shift)
+        right = _temporary(stack, stiffness.copy())
+        right.axpy(1.0, left, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        scales = _equilibrate(left, right)
+
+        solver = _temporary(stack, _solver(left, right))
+        if mass.getType() == PETSc.Mat.Type.SEQDENSE or _are_many(count, rows):
+            ratios, modes = _direct(solver, count)
+        else:
+            ratios, modes = _krylov(solver, count, total)
+    return _eigenvalues(ratios, shift), scales[:, None] * modes
 
 
 def dense_steklov_modes(stiffness: Floats, mass: Floats, count: int) -> tuple[Floats, Floats]:
     """`steklov_modes` for arrays that one rank holds."""
+    rows = len(mass)
+    if rows > _LAPACK_ROWS and not _are_many(count, rows):
+        return _leading_dense_modes(stiffness, sparse.csr_array(mass), count)
     with ExitStack() as stack:
-        pencil = []
-        for matrix in (stiffness, mass):
-            array = matrix.astype(PETSc.ScalarType)
-            dense = PETSc.Mat().createDense(matrix.shape, array=array, comm=PETSc.COMM_SELF)
-            pencil.append(_temporary(stack, dense))
-        return steklov_modes(pencil[0], pencil[1], count)
+        stiffness_matrix = _temporary(stack, _dense_matrix(stiffness))
+        mass_matrix = _temporary(stack, _dense_matrix(mass))
+        return steklov_modes(stiffness_matrix, mass_matrix, count)
+
+
+def _leading_dense_modes(
+    stiffness: Floats, mass: sparse.csr_array, count: int
+) -> tuple[Floats, Floats]:
+    """With K + τ M = Uᵀ U, solve U⁻ᵀ τ M U⁻¹ y = μ y, and return ψ = U⁻¹ y.
+
+    A step then reads the large factor twice. On the pencil itself, each of SLEPc's inner products
+    would read a dense matrix too.
+    """
+    shift, total = _shift_and_total(MPI.COMM_SELF, stiffness.diagonal(), mass.diagonal(), count)
+    left = shift * mass
+    try:
+        factor = cholesky((stiffness + left).T, overwrite_a=True, check_finite=False)
+    except LinAlgError as error:
+        raise NotDefiniteError from error
+
+    with ExitStack() as stack:
+        shell = PETSc.Mat().createPython(mass.shape, _Reduced(left, factor), comm=PETSc.COMM_SELF)
+        _temporary(stack, shell).setUp()
+        solver = _temporary(stack, _solver(shell))
+        ratios, reduced = _krylov(solver, count, total)
+    return _eigenvalues(ratios, shift), solve_triangular(factor, reduced, check_finite=False)
+
+
+class _Reduced:
+    """The product with U⁻ᵀ B U⁻¹, as PETSc calls it."""
+
+    def __init__(self, matrix: sparse.csr_array, factor: Floats) -> None:
+        self._matrix = matrix
+        self._factor = factor
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        parts = x.array_r.view(float).reshape(x.size, -1)  # In a complex build, two columns.
+        parts = solve_triangular(self._factor, parts, check_finite=False)
+        parts = self._matrix @ parts
+        parts = solve_triangular(self._factor, parts, trans="T", check_finite=False)
+        y.array_w.view(float)[:] = parts.ravel()
 
 
 def _on_one_rank(stiffness: PETSc.Mat, mass: PETSc.Mat, count: int) -> tuple[Floats, Floats]:
     """Gather a distributed pencil on rank 0, and hand each rank its rows of the modes."""
-    comm, starts = mass.comm.tompi4py(), mass.getOwnershipRanges()
-    shape = mass.local_size[0], mass.size[1]
-    parts = [
-        comm.gather(sparse.csr_array(m.getValuesCSR()[::-1], shape)) for m in (stiffness, mass)
-    ]
+    comm = mass.comm.tompi4py()
+    starts = mass.getOwnershipRanges()
+    stiffness_rows = comm.gather(_owned_rows(stiffness))
+    mass_rows = comm.gather(_owned_rows(mass))
     results = None
     with collective(comm), ExitStack() as stack:
         if comm.rank == 0:
-            pencil = []
-            for whole in map(sparse.vstack, parts):
-                csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType)
-                matrix = PETSc.Mat().createAIJ(
-                    whole.shape, csr=(*csr, whole.data), comm=PETSc.COMM_SELF
-                )
-                pencil.append(_temporary(stack, matrix))
-            values, modes = steklov_modes(pencil[0], pencil[1], count)
+            whole_stiffness = _temporary(stack, _sparse_matrix(sparse.vstack(stiffness_rows)))
+            whole_mass = _temporary(stack, _sparse_matrix(sparse.vstack(mass_rows)))
+            values, modes = steklov_modes(whole_stiffness, whole_mass, count)
             results = [(values, rows) for rows in np.split(modes, starts[1:-1])]
     return comm.scatter(results)
+
+
+def _shift_and_total(
+    comm: MPI.Comm, energies: Floats, weights: Floats, count: int
+) -> tuple[float, int]:
+    """A τ of the size of the first nonzero eigenvalues, and the number of dofs with mass.
+
+    The first `count` modes live where the boundary is softest, so τ is taken from the diagonals
+    there. At high contrast a mean would be far too large, and crowd all their μ just below 1.
+    """
+    heaviest = comm.allreduce(weights.max(initial=0), op=MPI.MAX)
+    on_boundary = weights > _MASSLESS * heaviest
+    quotients = np.abs(energies[on_boundary]) / weights[on_boundary]
+    candidates = np.concatenate(comm.allgather(np.sort(quotients)[:count]))
+    softest = np.sort(candidates)[:count]
+    total = comm.allreduce(len(quotients))
+    shift = 4 * (softest.max(initial=0) or 1) / max(total, 1)
+    return float(shift), total
+
+
+def _eigenvalues(ratios: Floats, shift: float) -> Floats:
+    """λ = τ (1 / μ − 1)."""
+    ratios = np.maximum(ratios, np.finfo(float).eps ** 2)  # A dof without mass has μ = 0.
+    return shift * (1 / ratios - 1)
+
+
+def _equilibrate(left: PETSc.Mat, right: PETSc.Mat) -> Floats:
+    """Scale both so that `right` has a unit diagonal. SLEPc then never sees the user's units."""
+    with ExitStack() as stack:
+        scales = _temporary(stack, right.getDiagonal())
+        _, least = scales.min()
+        if not least > 0:
+            raise NotDefiniteError
+        scales.array_w[:] = scales.array_r.real**-0.5
+        left.diagonalScale(scales, scales)
+        right.diagonalScale(scales, scales)
+        return scales.array_r.real.copy()
+
+
+def _are_many(count: int, rows: int) -> bool:
+    """Whether a Krylov basis for so many modes would fill half of the space."""
+    return 2 * (2 * count + _SPARE_VECTORS) >= rows
+
+
+def _solver(left: PETSc.Mat, right: PETSc.Mat | None = None) -> SLEPc.EPS:
+    """A solver for the largest μ of `left` x = μ `right` x, where `None` is the identity."""
+    kinds = SLEPc.EPS.ProblemType
+    solver = SLEPc.EPS().create(left.comm)
+    solver.setOptionsPrefix("slod_steklov_")
+    solver.setOperators(left, right)
+    solver.setProblemType(kinds.HEP if right is None else kinds.GHEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    solver.setTolerances(_TOLERANCE)
+    return solver
 
 
 def _direct(solver: SLEPc.EPS, count: int) -> tuple[Floats, Floats]:
@@ -118,31 +205,35 @@ def _krylov(solver: SLEPc.EPS, count: int, total: int) -> tuple[Floats, Floats]:
     of a multiple eigenvalue only by the luck of rounding. There are `total` modes in all.
     """
     solver.setDimensions(count, 2 * count + _SPARE_VECTORS)
-    _factorize(solver)
-    matrix = solver.getOperators()[0]
-    random = np.random.default_rng(matrix.comm.rank)
+    if solver.isGeneralized():
+        _factorize(solver)
+    else:
+        solver.setFromOptions()
+    random = np.random.default_rng(solver.comm.rank)
+    ratios, modes = _search(solver, count, random, known=())
 
-    def search(wanted: int, known: Iterable[Floats]) -> tuple[Floats, Floats]:
-        # A real start keeps a complex build's inner products real, as SLEPc demands.
-        with ExitStack() as stack:
-            vectors = []
-            for column in (random.standard_normal(matrix.local_size[0]), *known):
-                vectors.append(_temporary(stack, matrix.createVecRight()))
-                vectors[-1].array_w[:] = column
-            solver.setInitialSpace(vectors[:1])
-            solver.setDeflationSpace(vectors[1:])
-            return _solve(solver, wanted)
-
-    ratios, modes = search(count, ())
     solver.setDimensions(1, _SPARE_VECTORS)
     while count < total or ratios[-1] < _ZERO:
-        ratio, mode = search(1, modes.T)
-        if ratio[0] <= ratios[-1] * (1 + _SAME):
+        (ratio,), mode = _search(solver, 1, random, known=modes.T)
+        if ratio <= ratios[-1] * (1 + _SAME):
             break
-        place = np.searchsorted(-ratios, -ratio[0])
-        ratios = np.insert(ratios, place, ratio[0])[:-1]
+        place = np.searchsorted(-ratios, -ratio)
+        ratios = np.insert(ratios, place, ratio)[:-1]
         modes = np.insert(modes, place, mode[:, 0], axis=1)[:, :-1]
     return ratios, modes
+
+
+def _search(
+    solver: SLEPc.EPS, count: int, random: np.random.Generator, known: Iterable[Floats]
+) -> tuple[Floats, Floats]:
+    """One run from a random start, orthogonal to the `known` modes."""
+    matrix, _ = solver.getOperators()
+    # A real start keeps a complex build's inner products real, as SLEPc demands.
+    start = random.standard_normal(matrix.local_size[0])
+    with ExitStack() as stack:
+        solver.setInitialSpace([_temporary(stack, _vector(matrix, start))])
+        solver.setDeflationSpace([_temporary(stack, _vector(matrix, mode)) for mode in known])
+        return _solve(solver, count)
 
 
 def _factorize(solver: SLEPc.EPS) -> None:
@@ -160,23 +251,31 @@ def _factorize(solver: SLEPc.EPS) -> None:
             "definite, and any PETSc options with the prefix slod_steklov_.\n"
             f"{error.__cause__ or error}"
         ) from error
-    if pc.getType() == PETSc.PC.Type.CHOLESKY:
-        factor, mumps = pc.getFactorMatrix(), pc.getFactorSolverType() == "mumps"
-        if factor.getMumpsInfog(12) if mumps else factor.getInertia()[0]:
-            raise NotDefiniteError
+    if pc.getType() == PETSc.PC.Type.CHOLESKY and _negative_pivots(pc):
+        raise NotDefiniteError
+
+
+def _negative_pivots(pc: PETSc.PC) -> int:
+    factor = pc.getFactorMatrix()
+    if pc.getFactorSolverType() == "mumps":
+        return factor.getMumpsInfog(12)
+    return factor.getInertia()[0]
 
 
 def _solve(solver: SLEPc.EPS, count: int) -> tuple[Floats, Floats]:
     """The `count` largest μ with their modes, or a refusal if one has not converged."""
     solver.solve()
-    if (missing := count - solver.getConverged()) > 0:
+    missing = count - solver.getConverged()
+    if missing > 0:
         raise SLODError(
             f"SLEPc did not converge on {missing} of the Steklov modes. Ask for fewer, or raise "
             "the PETSc option -slod_steklov_eps_max_it."
         )
+    matrix, _ = solver.getOperators()
+    ratios = np.empty(count)
+    modes = np.empty((matrix.local_size[0], count))
     with ExitStack() as stack:
-        vector = _temporary(stack, solver.getOperators()[0].createVecRight())
-        ratios, modes = np.empty(count), np.empty((vector.local_size, count))
+        vector = _temporary(stack, matrix.createVecRight())
         for k in range(count):
             ratios[k] = solver.getEigenpair(k, vector).real
             if np.iscomplexobj(vector.array_r):  # A complex build returns any phase.
@@ -185,20 +284,32 @@ def _solve(solver: SLEPc.EPS, count: int) -> tuple[Floats, Floats]:
     return ratios, modes
 
 
-def _shift_and_total(stiffness: PETSc.Mat, mass: PETSc.Mat, count: int) -> tuple[float, int]:
-    """A τ of the size of the first nonzero eigenvalues, and the number of dofs with mass.
-
-    The first `count` modes live where the boundary is softest, so τ is taken from there. At high
-    contrast a mean would be far too large, and crowd all their μ together just below 1.
-    """
+def _diagonal(matrix: PETSc.Mat) -> Floats:
     with ExitStack() as stack:
-        energies, weights = (_temporary(stack, m.getDiagonal()) for m in (stiffness, mass))
-        rim = weights.array_r.real > _MASSLESS * weights.norm(PETSc.NormType.INFINITY)
-        quotients = np.abs(energies.array_r.real[rim]) / weights.array_r.real[rim]
-    comm = mass.comm.tompi4py()
-    softest = np.sort(np.concatenate(comm.allgather(np.sort(quotients)[:count])))[:count]
-    total = comm.allreduce(len(quotients))
-    return float(4 * (softest.max(initial=0) or 1) / max(total, 1)), total
+        return _temporary(stack, matrix.getDiagonal()).array_r.real.copy()
+
+
+def _vector(matrix: PETSc.Mat, values: Floats) -> PETSc.Vec:
+    vector = matrix.createVecRight()
+    vector.array_w[:] = values
+    return vector
+
+
+def _owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    starts, columns, entries = matrix.getValuesCSR()
+    shape = (matrix.local_size[0], matrix.size[1])
+    return sparse.csr_array((entries, columns, starts), shape)
+
+
+def _sparse_matrix(rows: sparse.csr_array) -> PETSc.Mat:
+    starts = rows.indptr.astype(PETSc.IntType)
+    columns = rows.indices.astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(rows.shape, csr=(starts, columns, rows.data), comm=PETSc.COMM_SELF)
+
+
+def _dense_matrix(array: Floats) -> PETSc.Mat:
+    entries = array.astype(PETSc.ScalarType)
+    return PETSc.Mat().createDense(array.shape, array=entries, comm=PETSc.COMM_SELF)
 
 
 def _temporary(stack: ExitStack, item: Any) -> Any:

@@ -1,6 +1,5 @@
-"""Steklov eigenpairs and the study of one patch. These tests run on any number of ranks."""
+"""Steklov eigenpairs. These tests run on any number of ranks."""
 
-import sys
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -8,13 +7,14 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dense_patch import DensePatch, cells_in, on_grid
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 from problems import box, clamp, constant, diffusion, elasticity, integrate, random_values
 from scipy import linalg
 
 import dolfinx_slod as slod
-from dolfinx_slod import steklov_eigenpairs, study
+from dolfinx_slod import steklov_eigenpairs
 from dolfinx_slod.linalg import eigensolver
 from dolfinx_slod.linalg.eigensolver import dense_steklov_modes, steklov_modes
 from dolfinx_slod.resources import blas_threads
@@ -23,75 +23,11 @@ WORLD = MPI.COMM_WORLD
 SQUARE = [0, 1.376505, 1.376505, 2, 4.647276, 4.647276]
 
 
-def cells_in(domain, low, high):
-    """The local cells, ghosts included, whose midpoints lie in a box."""
-    cells = domain.topology.index_map(domain.topology.dim)
-    local = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
-    x = mesh.compute_midpoints(domain, domain.topology.dim, local)[:, : domain.geometry.dim]
-    return local[np.all((low < x) & (x < high), axis=1)]
-
-
 def disk(n):
     domain = box(n, "triangle", diagonal=mesh.DiagonalType.crossed)
     x = 2 * domain.geometry.x[:, :2] - 1
     domain.geometry.x[:, :2] = x * np.sqrt(1 - x[:, ::-1] ** 2 / 2)
     return domain
-
-
-def on_grid(function, n):
-    """The values of a Q1 function on the unit square, x running fastest, ghosts checked."""
-    places = np.rint(n * function.function_space.tabulate_dof_coordinates()[:, :2]).astype(int)
-    values = np.zeros((n + 1) ** 2)
-    pieces = WORLD.allgather((places @ [1, n + 1], function.x.array.real))
-    for nodes, piece in pieces:
-        values[nodes] = piece
-    assert all(np.array_equal(values[nodes], piece) for nodes, piece in pieces)
-    return values
-
-
-class DensePatch:
-    """Q1 on the fine cells `low <= (i, j) < high` of the unit square, without DOLFINx.
-
-    The sides of the square that are `fixed`, as (axis, end), have Dirichlet conditions. Its other
-    sides are Steklov boundary, unless they are `natural`.
-    """
-
-    def __init__(self, values, low, high, fixed=(), natural=()):
-        n = len(values)
-        size = (n + 1) ** 2
-        k, m = n * np.array([[1.0, -1], [-1, 1]]), np.array([[2.0, 1], [1, 2]]) / (6 * n)
-        laplace = np.kron(k, m) + np.kron(m, k)
-        self.stiffness, self.norm, self.mass = np.zeros((3, size, size))
-        self.integrals = np.zeros((n, n, size))
-        for i, j in np.ndindex(n, n):
-            if low[0] <= i < high[0] and low[1] <= j < high[1]:
-                nodes = (n + 1) * (j + np.arange(2)[:, None]) + i + np.arange(2)
-                block = np.ix_(nodes.ravel(), nodes.ravel())
-                self.stiffness[block] += values[j, i] * laplace
-                self.norm[block] += laplace + np.kron(m, m)
-                self.integrals[j, i, nodes] = 1 / (4 * n**2)
-                for axis, end in np.ndindex(2, 2):
-                    line = (i, j)[axis] + end
-                    kept = line == n * end and (axis, end) in natural
-                    if line == (low, high)[end][axis] and not kept:
-                        edge = nodes.take(end, axis=1 - axis)
-                        self.mass[np.ix_(edge, edge)] += m
-        free = self.norm.diagonal() > 0
-        for axis, end in fixed:
-            free &= np.divmod(np.arange(size), n + 1)[1 - axis] != n * end
-        self.free, rim = free, free & (self.mass.diagonal() > 0)
-        inside = free & ~rim
-        self.harmonics = Y = np.eye(size)[:, rim]
-        Y[inside] = -linalg.solve(self.stiffness[inside][:, inside], self.stiffness[inside][:, rim])
-        self.eigenvalues, traces = linalg.eigh(Y.T @ self.stiffness @ Y, Y.T @ self.mass @ Y)
-        self.modes = Y @ traces
-
-    def averages(self, functions, ratio, low, high):
-        """L²-orthonormal coordinates of the averages on some cells of `ratio` fine cells a side."""
-        n = len(self.integrals)
-        fine = (self.integrals @ functions)[low[1] : high[1], low[0] : high[0]]
-        coarse = fine.reshape(len(fine) // ratio, ratio, -1, ratio, fine.shape[2]).sum(axis=(1, 3))
-        return coarse.reshape(-1, fine.shape[2]) * n / ratio
 
 
 @contextmanager
@@ -243,6 +179,21 @@ def test_dense_pencils():
         dense_steklov_modes(np.array([[1.0, 9], [9, 1]]), mass, 2)
 
 
+@pytest.mark.parametrize("massless", [0, 50])
+def test_the_leading_modes_of_a_large_dense_pencil(monkeypatch, massless):
+    monkeypatch.setattr(eigensolver, "_LAPACK_ROWS", 100)
+    spectrum = np.concatenate([[0], np.ones(6), 1 + np.arange(1, 194) / 10])
+    weights = 1.0 * (np.arange(200) < 200 - massless)
+    basis = linalg.qr(np.random.default_rng(0).standard_normal((200, 200)))[0]
+    stiffness, mass = basis * spectrum @ basis.T, basis * weights @ basis.T
+    values, modes = dense_steklov_modes(stiffness, mass, 10)
+    assert values == pytest.approx(spectrum[:10], abs=1e-10)
+    assert stiffness @ modes == pytest.approx(mass @ modes * values, abs=1e-8)
+    assert np.linalg.matrix_rank(modes, tol=1e-3) == 10
+    with pytest.raises(slod.SLODError, match="indefinite"):
+        dense_steklov_modes(stiffness - mass, mass, 10)
+
+
 def test_elasticity_starts_with_the_rigid_motions():
     problem = elasticity(box(12), random_values(12))
     values, functions = steklov_eigenpairs(problem.a, 6)
@@ -321,88 +272,3 @@ def test_an_indefinite_form_is_refused(n, reaction):
     a = problem.a + constant(problem.mesh, reaction) * ufl.inner(*problem.arguments) * ufl.dx
     with pytest.raises(slod.SLODError, match="indefinite"):
         steklov_eigenpairs(a, 4)
-
-
-@pytest.mark.parametrize("centre", [(3, 4), (1, 1)], ids=["inside", "corner"])
-def test_the_study_agrees_with_the_definitions(centre):
-    n, ratio, coefficient = 32, 4, random_values(32)
-    problem = diffusion(box(n), coefficient)
-    bcs = [clamp(problem.V, lambda x: np.isclose(x[0], 0))]
-    point = np.add(centre, 0.5) * ratio / n
-    result = study.analyze_patch(problem.a, bcs=bcs, coarse=(8, 8), layers=2, point=point)
-
-    def corners(layers):
-        return np.clip(ratio * np.add(centre, [[-layers], [layers + 1]]), 0, n)
-
-    assert result.layers.tolist() == [1, 2]
-    for layers, sigma in zip(result.layers, result.sigma, strict=True):
-        dense = DensePatch(coefficient, *corners(layers), fixed=[(0, 0)], natural=[(1, 0)])
-        factor = linalg.cholesky(dense.harmonics.T @ dense.norm @ dense.harmonics)
-        projection = dense.averages(dense.harmonics @ linalg.inv(factor), ratio, *corners(layers))
-        assert sigma == pytest.approx(linalg.svdvals(projection)[-1], rel=1e-6, abs=1e-15)
-    norms = np.linalg.norm(dense.averages(dense.modes, ratio, *corners(1)), axis=0)
-    assert result.eigenvalues == pytest.approx(dense.eigenvalues, rel=1e-9, abs=1e-10)
-    assert result.interior_norms == pytest.approx(norms, rel=1e-6, abs=1e-12)
-
-
-def test_the_study_in_3d_gives_equal_eigenvalues_equal_norms():
-    problem = diffusion(box(10, "hexahedron"))
-    result = study.analyze_patch(problem.a, coarse=(5, 5, 5), layers=1)
-    values, _ = steklov_eigenpairs(problem.a, 10, cells=cells_in(problem.mesh, 0.2, 0.8))
-    assert result.eigenvalues[:10] == pytest.approx(values, abs=1e-9)
-    assert result.interior_norms[0] == pytest.approx(np.sqrt(0.2**3 / (6 * 0.6**2)))
-    assert len(set(result.interior_norms[1:4])) == 1
-    assert result.sigma[0] > 0
-    assert np.isnan(result.sigma_rate)
-
-
-@pytest.mark.parametrize("d", [2, 3])
-def test_the_fits_recover_the_rates(d):
-    k, layers = np.arange(100.0), np.arange(1, 4)
-    norms = np.maximum(3 * np.exp(-0.7 * k ** (1 / (d - 1))), 1e-16)
-    result = study.PatchStudy(d, k, norms, layers, np.exp(-2 * layers ** (d / (d - 1))), WORLD)
-    assert (result.mode_rate, result.sigma_rate) == pytest.approx((0.7, 2))
-    norms[1:-1:2] = 0  # Symmetry removes the averages of many modes.
-    assert result.mode_rate == pytest.approx(0.7, rel=0.05)
-
-
-def test_the_study_writes_tables_and_plots(folder, monkeypatch):
-    result = study.analyze_patch(diffusion(box(28)).a, coarse=(7, 7), layers=2)
-    result.write_csv(folder / "new")
-    modes, sigma = (
-        np.genfromtxt(folder / "new" / name, delimiter=",", names=True)
-        for name in ("modes.csv", "sigma.csv")
-    )
-    assert np.array_equal(modes["eigenvalue"], result.eigenvalues)
-    assert np.array_equal(modes["interior_norm"], result.interior_norms)
-    assert sigma.tolist() == list(zip(result.layers, result.sigma, strict=True))
-    with pytest.raises(slod.SLODError, match="Cannot write"):
-        result.write_csv(folder / "new" / "modes.csv")
-
-    figure = result.plot(result.plot(label="first"), label="second")
-    assert [len(axes.lines) for axes in figure.axes] == [2, 2, 2]
-    assert np.array_equal(figure.axes[2].lines[1].get_ydata(), result.sigma)
-    with pytest.raises(slod.SLODError, match="empty Figure"):
-        result.plot(figure.axes[0])
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    with pytest.raises(slod.SLODError, match="need matplotlib"):
-        result.plot()
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"layers": 0}, "at least 1"),
-        ({"layers": 2}, "whole mesh.*at most 1"),
-        ({"layers": 1, "point": (2, 0)}, "`point` must be 2 coordinates"),
-        ({"layers": 1, "point": "middle"}, "`point` must be 2 coordinates"),
-    ],
-)
-def test_the_study_refuses_bad_arguments(options, message):
-    with pytest.raises(slod.SLODError, match=message):
-        study.analyze_patch(diffusion(box(10)).a, coarse=(5, 5), **options)
-
-
-def test_the_study_refuses_a_line():
-    with pytest.raises(slod.SLODError, match="2D or 3D"):
-        study.analyze_patch(diffusion(box(32, "interval")).a, coarse=(8,), layers=1)

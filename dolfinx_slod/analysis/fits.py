@@ -1,0 +1,91 @@
+"""The paper's laws of decay, fitted to a study, and how much of it the mesh resolves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_slod.arrays import Floats, Ints
+
+#: Fits leave out values below this share of the largest, to stay clear of rounding error.
+_FLOOR = 1e-12
+#: A mode is resolved with so many dofs along a wavelength. Linear elements then overestimate
+#: its eigenvalue by about a tenth.
+_DOFS_PER_WAVE = 6
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The law C exp(−c x^p), fitted to the logarithms of some values by least squares.
+
+    Attributes:
+        rate: Its c; NaN with fewer than two values.
+        constant: Its C.
+        power: Its p, which is given.
+        r_squared: The share of the variance of the logarithms that it explains: 1 if the law
+            holds exactly. NaN with fewer than three values, which any law fits.
+        points: How many values it rests on. These are the ones above 1e-12 of the largest.
+        resolved: Whether the fine mesh resolves them. If not, the rate changes with the mesh.
+    """
+
+    rate: float
+    constant: float
+    power: float
+    r_squared: float
+    points: int
+    resolved: bool
+
+    def __call__(self, x: npt.ArrayLike) -> Floats:
+        """The law's values."""
+        return self.constant * np.exp(-self.rate * np.power(x, self.power))
+
+    def __str__(self) -> str:
+        remarks = [f"{self.points} values" if self.points != 1 else "1 value"]
+        if not np.isnan(self.r_squared):
+            remarks.insert(0, f"R² = {self.r_squared:.3f}")
+        if not self.resolved:
+            remarks.append("not resolved")
+        return f"{self.rate:.3g} ({', '.join(remarks)})"
+
+
+def fit_modes(norms: Floats, dimension: int, resolved_modes: int) -> Fit:
+    """Fit C exp(−c k^(1/(d−1))) to the largest norm from mode k on."""
+    bounds = np.maximum.accumulate(norms[::-1])[::-1]
+    resolved = not _above_floor(bounds)[resolved_modes:].any()
+    return _fit(np.arange(len(bounds)), bounds, 1 / (dimension - 1), resolved)
+
+
+def fit_sigma(layers: Ints, sigma: Floats, dimension: int, resolved_layers: int) -> Fit:
+    """Fit C exp(−c ℓ^(d/(d−1))) to σ. A σ that is left out may be zero only on this mesh."""
+    resolved = bool(layers.max() <= resolved_layers)
+    return _fit(layers, sigma, dimension / (dimension - 1), resolved)
+
+
+def count_resolved(rim_dofs: int, dimension: int) -> int:
+    """How many Steklov modes a rim with so many dofs resolves.
+
+    By Weyl's law, a rim of n dofs has 2 n / w modes in 2D, and π n / w² in 3D, whose wavelength is
+    w dofs or more.
+    """
+    unit_ball = 2 if dimension == 2 else np.pi
+    return int(unit_ball * rim_dofs / _DOFS_PER_WAVE ** (dimension - 1))
+
+
+def _above_floor(values: Floats) -> np.ndarray:
+    return values > _FLOOR * values.max()
+
+
+def _fit(x: Ints, values: Floats, power: float, resolved: bool) -> Fit:
+    kept = _above_floor(values)
+    points = int(kept.sum())
+    if points < 2:
+        return Fit(np.nan, np.nan, power, np.nan, points, resolved)
+
+    abscissae = x[kept] ** power
+    logarithms = np.log(values[kept])
+    slope, intercept = np.polyfit(abscissae, logarithms, 1)
+    r_squared = np.nan
+    if points > 2 and np.ptp(logarithms) > 0:
+        residuals = logarithms - (slope * abscissae + intercept)
+        r_squared = float(1 - residuals.var() / logarithms.var())
+    return Fit(-float(slope), float(np.exp(intercept)), power, r_squared, points, resolved)

@@ -1,0 +1,74 @@
+"""The harmonic functions of a patch, and the σ that they allow."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular, svdvals
+
+from dolfinx_slod.arrays import Floats
+from dolfinx_slod.patches.responses import Patch
+
+#: Values below this share of the largest are rounding error.
+ROUNDING = 1e-14
+#: So many functions are extended at once: enough for BLAS, and little memory beside the rim's.
+_BATCH = 512
+
+
+class HarmonicSpace:
+    """The paper's Y. A function is given by its *trace* x on the rim, and E x is its extension.
+
+    Attributes:
+        patch: Where they live.
+        energy: Eᵀ A E, the Schur complement on the rim.
+    """
+
+    def __init__(self, patch: Patch) -> None:
+        """Factorize the patch."""
+        self.patch = patch
+        self._elimination = patch.eliminate(keep_rim=True)
+        self.energy: Floats = self._elimination.schur
+
+    def extend(self, traces: Floats) -> Floats:
+        """E x for each column x: the values at all unknowns of the patch."""
+        values = np.zeros((self.patch.size, traces.shape[1]))
+        values[self.patch.rim] = traces
+        self._elimination.backward(values)
+        return values
+
+    def condense(self, loads: Floats) -> Floats:
+        """Eᵀ b for each column b, which is overwritten."""
+        self._elimination.forward(loads)
+        return loads[self.patch.rim]
+
+    @cached_property
+    def projection(self) -> Floats:
+        """Π_H E, in a basis of the sources that is orthonormal in L²."""
+        return self.patch.respond().fluxes.T / np.sqrt(self.patch.volumes)[:, None]
+
+    def sigma(self) -> float:
+        """The smallest singular value of Π_H E from H¹ to L², or 0 if that is rounding error.
+
+        With Eᵀ N E = L Lᵀ for the inner product N of H¹, these are the singular values of
+        L⁻¹ (Π_H E)ᵀ. The patch's cells must carry their norms.
+        """
+        if len(self.patch.rim) < self.patch.source_count:
+            return 0.0  # Some source is orthogonal to all the harmonic functions.
+        factor = cholesky(self._h1_gram(), lower=True, overwrite_a=True)
+        values = svdvals(solve_triangular(factor, self.projection.T, lower=True))
+        return float(values[-1]) if values[-1] > ROUNDING * values[0] else 0.0
+
+    def _h1_gram(self) -> Floats:
+        """Eᵀ N E."""
+        patch = self.patch
+        norm = patch.sum_of([cell.norm for cell in patch.cells if cell.norm is not None])
+        size = len(patch.rim)
+        gram = np.empty((size, size), order="F")
+        for batch in batches(size):
+            units = np.eye(size, batch.stop - batch.start, -batch.start)
+            gram[:, batch] = self.condense(norm @ self.extend(units))
+        return gram
+
+
+def batches(count: int) -> list[slice]:
+    """So many columns, in parts that are extended or condensed at once."""
+    return [slice(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]

@@ -1,0 +1,79 @@
+"""Steklov modes as Functions, which are made when they are asked for."""
+
+from collections.abc import Callable, Sequence
+from typing import Self, overload
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_slod.arrays import Floats
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.patches.condenser import Condenser
+from dolfinx_slod.patches.responses import Patch
+
+
+class Modes(Sequence[fem.Function]):
+    """A sequence that makes a new Function at each access. Indexing is collective."""
+
+    def __init__(
+        self, fine: Discretization, values: Callable[[int], Floats], numbers: range
+    ) -> None:
+        """`values` takes each of the `numbers` to that mode's values at the owned dofs."""
+        self._fine = fine
+        self._values = values
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} Steklov eigenfunctions>"
+
+    @overload
+    def __getitem__(self, k: int) -> fem.Function: ...
+
+    @overload
+    def __getitem__(self, k: slice) -> Self: ...
+
+    def __getitem__(self, k: int | slice) -> fem.Function | Self:
+        if isinstance(k, slice):
+            return type(self)(self._fine, self._values, self._numbers[k])
+        function = self._fine.function(self._values(self._numbers[k]))
+        function.name = "steklov_mode"
+        return function
+
+
+class CondensedModes:
+    """Modes that one rank holds on the unknowns of a patch, and the way back to the fine dofs."""
+
+    def __init__(
+        self, condenser: Condenser, root: int, patch: Patch | None, columns: Floats | None
+    ) -> None:
+        """The rank `root` gives the patch, and a column for each mode. Collective."""
+        self._layout = layout = condenser.layout
+        self._root = root
+        self._columns = columns
+        unknowns = None
+        if patch is not None:
+            pairs = zip(patch.labels.tolist(), patch.spans, strict=True)
+            unknowns = {label: patch.index[span] for label, span in pairs}
+        unknowns = layout.comm.bcast(unknowns, root=root)
+
+        cells = zip(layout.coarse.owned.tolist(), layout.spans, strict=True)
+        self._cells = [
+            (span, condenser.interior(place), unknowns[label])
+            for place, (label, span) in enumerate(cells)
+            if label in unknowns
+        ]
+
+    def __call__(self, k: int) -> Floats:
+        """Mode k at the owned dofs, and zero off the patch. Collective."""
+        layout = self._layout
+        column = None if self._columns is None else self._columns[:, [k]]
+        column = layout.comm.bcast(column, root=self._root)
+        broken = np.zeros(len(layout.dofs))
+        copies = np.zeros(len(layout.dofs))
+        for span, interior, unknowns in self._cells:
+            broken[span] = interior.extend(column[unknowns])[:, 0]
+            copies[span] = 1
+        return layout.from_dofs.add(broken) / np.maximum(layout.from_dofs.add(copies), 1)

@@ -1,0 +1,157 @@
+"""The steps of the study of one patch."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_slod.analysis import subject
+from dolfinx_slod.analysis.fits import count_resolved
+from dolfinx_slod.analysis.harmonic import HarmonicSpace
+from dolfinx_slod.analysis.modes import CondensedModes, Modes
+from dolfinx_slod.analysis.patch_study import PatchStudy
+from dolfinx_slod.analysis.restriction import restriction_values
+from dolfinx_slod.analysis.spectrum import steklov_spectrum
+from dolfinx_slod.arrays import Floats
+from dolfinx_slod.errors import SLODValueError, collective, require_integer, warn
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.partition.labels import Coarse
+from dolfinx_slod.patches.loop import PatchLoop
+from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.resources import require_memory
+
+#: Matrices of the size of the rim that are in memory at once, and the more for all its modes.
+_RIM_MATRICES = 6
+_FOR_ALL_MODES = 6
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `analyze_patch`, with the degree of its sources."""
+
+    coarse: Coarse
+    layers: int
+    point: npt.ArrayLike | None
+    degree: int
+    count: int | None
+    weighted: bool
+
+    @classmethod
+    def checked(
+        cls,
+        comm: MPI.Comm,
+        *,
+        coarse: Coarse,
+        layers: int,
+        point: npt.ArrayLike | None,
+        sources: str,
+        count: int | None,
+        weighted: bool,
+    ) -> Self:
+        """Refuse what makes no sense. Collective."""
+        with collective(comm):
+            layers = require_integer("layers", layers)
+            degree = subject.degree_of(sources)
+            count = None if count is None else require_integer("count", count)
+            if not isinstance(weighted, bool | np.bool_):
+                raise SLODValueError("`weighted` is True or False. The weight comes from the form.")
+        return cls(coarse, layers, point, degree, count, bool(weighted))
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """The numbers of a `PatchStudy`, which one rank finds and all ranks get."""
+
+    eigenvalues: Floats
+    interior_norms: Floats
+    sigma: Floats
+    singular_values: Floats
+    resolved_modes: int
+    resolved_layers: int
+
+
+def study_patch(fine: Discretization, request: Request) -> PatchStudy:
+    """Gather the patches around one cell on its owner, and measure them there. Collective."""
+    comm = fine.comm
+    setting = subject.checked_setting(fine, request.coarse, request.degree)
+    layout = setting.layout
+    centre = subject.nearest_cell(setting, request.point)
+    labels = subject.patch_labels(layout, centre, request.layers)
+    stiffness = subject.total_stiffness(setting, labels)
+
+    facets = subject.rim_facets(setting, weighted=request.weighted)
+    condenser = subject.study_condenser(setting, facets)
+    patches = list(PatchLoop(condenser, subject.nested_reach(layout, centre, request.layers)))
+    _require_room(comm, patches, request.count)
+
+    root = int(layout.coarse.owners[centre])
+    findings = None
+    columns = None
+    with collective(comm):
+        if comm.rank == root:
+            semidefinite = setting.operator.traits.definite
+            findings, columns = _measure(
+                patches, request.count, layout.dimension, stiffness, semidefinite
+            )
+    found: _Findings = comm.bcast(findings, root=root)
+    if not len(found.singular_values):
+        warn(
+            "`singular_values` is empty: the interior of the patch has no energy that rounding "
+            "error leaves visible. Lower the contrast, or choose another `point`."
+        )
+
+    values = CondensedModes(condenser, root, patches[-1] if patches else None, columns)
+    in_patch = np.isin(layout.coarse.labelling.labels, labels)
+    return PatchStudy(
+        dimension=layout.dimension,
+        layers=np.arange(1, request.layers + 1),
+        modes=Modes(fine, values, range(len(found.eigenvalues))),
+        cells=np.flatnonzero(in_patch).astype(np.int32),
+        centre=layout.coarse.centres[centre].copy(),
+        _comm=comm,
+        **vars(found),
+    )
+
+
+def _measure(
+    patches: list[Patch], count: int | None, dimension: int, stiffness: float, semidefinite: bool
+) -> tuple[_Findings, Floats]:
+    """The findings for patches of 0 to ℓ layers, and the modes on the unknowns of the last."""
+    if not all(len(patch.rim) for patch in patches[1:]):
+        raise SLODValueError(
+            "Dirichlet conditions hold the whole rim of a patch, so it has no Steklov modes. "
+            "Choose another `point`, or fewer `layers`."
+        )
+    layers = len(patches) - 1
+    inner_layers = layers // 2
+    largest = HarmonicSpace(patches[-1])
+    spectrum = steklov_spectrum(largest, inner_layers, count, semidefinite=semidefinite)
+    singular_values = restriction_values(largest, patches[inner_layers], stiffness)
+    sigma = [HarmonicSpace(patch).sigma() for patch in patches[1:-1]]
+    sigma.append(largest.sigma())
+
+    resolved = np.array([count_resolved(len(patch.rim), dimension) for patch in patches[1:]])
+    needed = np.array([patch.source_count for patch in patches[1:]])
+    findings = _Findings(
+        eigenvalues=spectrum.eigenvalues,
+        interior_norms=spectrum.interior_norms,
+        sigma=np.array(sigma),
+        singular_values=singular_values,
+        resolved_modes=int(resolved[-1]),
+        resolved_layers=int(np.logical_and.accumulate(resolved >= needed).sum()),
+    )
+    return findings, largest.extend(spectrum.traces)
+
+
+def _require_room(comm: MPI.Comm, patches: list[Patch], count: int | None) -> None:
+    entries = 0
+    for patch in patches:
+        rim = len(patch.rim)
+        modes = min(count or rim, rim)
+        for_modes = modes * (_FOR_ALL_MODES * rim + patch.size)
+        entries = max(entries, _RIM_MATRICES * rim**2 + for_modes)
+    cure = "Ask for the first modes by `count`, or use fewer `layers` or smaller coarse cells."
+    require_memory(comm, 8 * entries, cure)
