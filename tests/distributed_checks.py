@@ -11,7 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem, graph, mesh
 from problems import box, diffusion, integrate, paper, random_values
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dolfinx_slod as slod
 from dolfinx_slod.patches.responses import Patch
@@ -112,15 +112,24 @@ def test_ranks_may_let_go_of_a_space_at_different_times(serial_error):
     assert problem.slod_error((6, 6), 1) == pytest.approx(serial_error, rel=1e-8)
 
 
+def blas_threads():
+    """The thread counts of the BLAS libraries that can have several."""
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}
+
+
 def test_blas_runs_on_one_thread(monkeypatch):
     threads, respond = set(), Patch.respond
 
     def watched(*args):
-        threads.update(pool["num_threads"] for pool in threadpool_info())
+        threads.update(blas_threads())
         return respond(*args)
 
     monkeypatch.setattr(Patch, "respond", watched)
-    paper(12).space((3, 3), 1)
+    with threadpool_limits(2, "blas"):
+        assert blas_threads() == {2}
+        paper(12).space((3, 3), 1)
+        assert blas_threads() == {2}
     assert threads == {1}
 
 

@@ -114,6 +114,14 @@ class Problem:
         difference.x.array[:] = fine.x.array - uh.x.array
         return self.energy(difference) / self.energy(fine)
 
+    def value_error(self, uh, fine=None):
+        """The largest error in a value, over the span of the fine solution."""
+        exact = (self.fine if fine is None else fine).x.array
+        own = [abs(uh.x.array - exact), exact.real, -exact.real]
+        ends = self.mesh.comm.allgather([part.max(initial=-np.inf) for part in own])
+        gap, high, minus_low = np.max(ends, axis=0)
+        return gap / (high + minus_low)
+
     def space(self, coarse, layers=None, **options):
         return slod.SLODSpace(self.a, bcs=self.bcs, coarse=coarse, layers=layers, **options)
 
@@ -164,9 +172,9 @@ def spe10():
     return diffusion(box((60, 220), size=(1200.0, 2200.0)), values)
 
 
-def berea(contrast):
-    pores = slod.read_grid(data_file("berea_slice.png")) > 0
-    return diffusion(box(400), np.where(pores, contrast, 1.0))
+def berea(contrast, n=400):
+    pores = slod.read_grid(data_file("berea_slice.png"))[:n, :n] > 0
+    return diffusion(box(n), np.where(pores, contrast, 1.0))
 
 
 def triangulation(points, triangles, comm=MPI.COMM_WORLD, degree=1):
@@ -176,6 +184,21 @@ def triangulation(points, triangles, comm=MPI.COMM_WORLD, degree=1):
     cells = np.asarray(triangles if comm.rank == 0 else triangles[:0], dtype=np.int64)
     x = points if comm.rank == 0 else points[:0]
     return mesh.create_mesh(comm, cells=cells, x=x, e=ufl.Mesh(element))
+
+
+def polar_mesh(place, degree=1):
+    """A periodic grid of triangles, mapped by `place(turn, across)`, of geometric `degree`."""
+    around, across = 64, 16
+    i, j = np.indices((around, across)).reshape(2, -1) * degree
+    corners = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]]) * degree
+    if degree == 2:
+        corners = np.concatenate([corners, (corners[:, [1, 0, 0]] + corners[:, [2, 2, 1]]) // 2], 1)
+    rows = across * degree + 1
+    turns, steps = i[:, None, None] + corners[..., 0], j[:, None, None] + corners[..., 1]
+    cells = (turns % (around * degree) * rows + steps).reshape(-1, corners.shape[1])
+    t, s = np.indices((around * degree, rows)).reshape(2, -1)
+    points = np.column_stack(place(2 * np.pi * t / (around * degree), s / (rows - 1)))
+    return triangulation(points, cells, MPI.COMM_WORLD, degree)
 
 
 def spe11a():

@@ -1,6 +1,5 @@
 """The problems that DOLFINx users have: data, loads, materials and odd domains."""
 
-from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -19,9 +18,9 @@ from problems import (
     integrate,
     interpolate,
     paper,
+    polar_mesh,
     random_values,
     spe10,
-    triangulation,
 )
 
 import dolfinx_slod as slod
@@ -188,7 +187,7 @@ def test_all_kinds_of_load_agree():
     vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     expected = space.solve(problem.L).x.array
     for L in (compiled, vector):
-        assert np.allclose(space.solve(L).x.array, expected, rtol=1e-12)
+        assert np.allclose(space.solve(L).x.array, expected, rtol=1e-12, atol=0)
     assert not space.solve(ufl.ZeroBaseForm(problem.L.arguments())).x.array.any()
 
 
@@ -235,21 +234,6 @@ def test_disconnected_domain_with_a_floating_part():
     uh = problem.space((8, 8), 3).solve(problem.L)  # One column of boxes spans the gap.
     assert problem.error(uh, fine) < 1e-3
     assert np.allclose(uh.x.array, fine.x.array, atol=1e-3)
-
-
-def polar_mesh(place, degree=1):
-    """A periodic grid of triangles, mapped by `place(turn, across)`, of geometric `degree`."""
-    around, across = 64, 16
-    i, j = np.indices((around, across)).reshape(2, -1) * degree
-    corners = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]]) * degree
-    if degree == 2:
-        corners = np.concatenate([corners, (corners[:, [1, 0, 0]] + corners[:, [2, 2, 1]]) // 2], 1)
-    rows = across * degree + 1
-    turns, steps = i[:, None, None] + corners[..., 0], j[:, None, None] + corners[..., 1]
-    cells = (turns % (around * degree) * rows + steps).reshape(-1, corners.shape[1])
-    t, s = np.indices((around * degree, rows)).reshape(2, -1)
-    points = np.column_stack(place(2 * np.pi * t / (around * degree), s / (rows - 1)))
-    return triangulation(points, cells, MPI.COMM_WORLD, degree)
 
 
 @pytest.mark.parametrize(

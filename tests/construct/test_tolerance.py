@@ -16,6 +16,7 @@ from problems import (
     interpolate,
     paper,
 )
+from scipy.ndimage import gaussian_filter
 
 import dolfinx_slod as slod
 
@@ -52,6 +53,15 @@ def test_work_goes_where_the_channels_are():
         space.solve(problem.L, variant="collocation")
 
 
+def test_a_source_in_a_single_cell_meets_it_too():
+    blobs = gaussian_filter(np.random.default_rng(3).normal(size=(64, 64)), 2) > 0
+    problem = diffusion(box(64), np.where(blobs, 1e6, 1.0))
+    space = problem.space((16, 16), tol=1e-4)
+    for cell in range(0, 256, 5):
+        L = problem.cellwise_load(space, np.arange(256) == cell)
+        assert problem.error(space.solve(L), problem.solve_fine(L)) <= 1e-4
+
+
 def test_boundary_data():
     base = channels(1e6)
     bc = fem.dirichletbc(interpolate(base.V, lambda x: x[0] * x[1]), boundary_dofs(base.V))
@@ -77,11 +87,11 @@ def test_an_unreachable_tolerance_is_reported_with_the_figure():
 
 
 @pytest.mark.parametrize("case", HARD_CASES)
-def test_estimate_is_within_a_factor_of_two(case):
+def test_estimate_is_a_lower_bound_within_root_two(case):
     problem, coarse = HARD_CASES[case]()
     space = problem.space(coarse, 2)
-    uh = space.solve(problem.L)
-    assert 0.5 < space.estimate_error(problem.L, uh) / problem.error(uh) < 1.01
+    uh = space.solve(problem.L, check=False)
+    assert 2**-0.5 < space.estimate_error(problem.L, uh) / problem.error(uh) < 1.01
 
 
 @pytest.mark.parametrize("options", [{"layers": 1}, {"layers": 3}, {"method": "lod"}])
@@ -92,4 +102,4 @@ def test_estimate_of_any_function(options):
     problem = Problem(base.a, ufl.inner(ufl.sin(4 * x[1]), base.arguments[1]) * ufl.dx, [bc])
     space = problem.space((16, 16), **options)
     for uh in (space.solve(problem.L), fem.Function(base.V), interpolate(base.V, lambda x: x[0])):
-        assert 0.5 < space.estimate_error(problem.L, uh) / problem.error(uh) < 2
+        assert 2**-0.5 < space.estimate_error(problem.L, uh) / problem.error(uh) < 1.1
