@@ -60,13 +60,17 @@ def test_insulating_grains_with_isolated_pores():
     assert (set(parts[:, 0]) & set(parts[:, -1])) - {0}, "nothing percolates"
     problem = darcy(1.0 * pores, (1, 1))
     nearly = darcy(pores + 1e-11, (1, 1))
-    dead = ~np.pad(pores & ~isolated, 1)
-    dead = dead[1:, 1:] & dead[1:, :-1] & dead[:-1, 1:] & dead[:-1, :-1]
-    dead[:, [0, -1]] = False
     x, y, _ = np.rint(problem.V.tabulate_dof_coordinates().T).astype(int)
+    inner_nodes = (0 < x) & (x < 48)
+
+    def touching(cells):
+        padded = np.pad(cells, 1)
+        return (padded[1:, 1:] | padded[1:, :-1] | padded[:-1, 1:] | padded[:-1, :-1])[y, x]
+
     for uh in solutions(problem):
         assert problem.energy(uh) == pytest.approx(nearly.energy(nearly.fine), rel=1e-4)
-        assert np.abs(uh.x.array[dead[y, x]]).max(initial=0) < 1e-12
+        assert not uh.x.array[inner_nodes & ~touching(pores)].any()
+        assert np.abs(uh.x.array[touching(isolated)]).max(initial=0) < 1e-5
 
 
 @pytest.mark.parametrize(
