@@ -44,6 +44,7 @@ nav:
   - parallel.md
   - format.md
   - periodic.md
+  - troubleshooting.md
   - command.md
   - demos.md
   - data.md
@@ -54,3 +55,4 @@ nav:
   - architecture.md
   - contributing.md
   - api.md
+  - releases.md

@@ -1,20 +1,24 @@
-"""Fixed layers beside `tol=1e-4` on the problems of the tests. Some need ../shared/data."""
+"""Fixed layers beside `tol=1e-4` on the problems of the tests, some of which need ../shared/data.
+
+With the argument `sources`, the errors for each degree of the sources instead.
+"""
 
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from harness import print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from problems import HARD_CASES
+from problems import HARD_CASES, SOURCES, Problem, paper
 
 
 def measure(problem, coarse):
     """A row of the table."""
     fixed, space = problem.space(coarse, 3), problem.space(coarse, tol=1e-4)
-    uh, partition = fixed.solve(problem.L), space.partition
+    uh, partition = fixed.solve(problem.L, check=False), space.partition
     shape = (partition.size, *problem.arguments[0].ufl_shape)
     loads = [
         problem.cellwise_load(space, np.random.default_rng(k).normal(size=shape)) for k in range(3)
@@ -30,6 +34,19 @@ def measure(problem, coarse):
     ]
 
 
+def compare_sources():
+    """Print the errors on the paper's coefficient."""
+    constant = paper()
+    x, y = ufl.SpatialCoordinate(constant.mesh)
+    load = ufl.inner(ufl.sin(x) * ufl.sin(y), constant.arguments[1]) * ufl.dx
+    runs = (constant, 1), (constant, 2), (Problem(constant.a, load, constant.bcs), 2)
+    rows = [
+        [name, *(f"{p.slod_error((16, 16), layers, sources=name):.1e}" for p, layers in runs)]
+        for name in SOURCES
+    ]
+    print_table(["Sources", "f = 1, one layer", "two layers", "sin x sin y, two layers"], rows)
+
+
 def main():
     """Print the table."""
     rows = []
@@ -43,4 +60,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    compare_sources() if sys.argv[1:] == ["sources"] else main()

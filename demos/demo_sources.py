@@ -61,7 +61,13 @@ def main(argv=None):
         gap.x.array[:] -= fine.x.array
         error = math.sqrt(energy(a, gap) / energy(a, fine))
         rows.append(
-            {"sources": sources, "layers": layers, "dim": space.dim, "time": seconds, "error": error}
+            {
+                "sources": sources,
+                "layers": layers,
+                "dim": space.dim,
+                "time": seconds,
+                "error": error,
+            }
         )
         report(f"{sources:9} layers={layers} dim={space.dim:5} {seconds:6.2f} s  error {error:.1e}")
 

@@ -1,6 +1,5 @@
 """The problems that DOLFINx users have: data, loads, materials and odd domains."""
 
-
 import dolfinx.fem.petsc
 import numpy as np
 import pytest

@@ -11,6 +11,8 @@ TESTS = Path(__file__).parent
 #: Tests that are written for any number of ranks. Three ranks may outnumber the cores, so get less.
 ESSENTIAL = ["distributed_checks.py", "test_refusals.py", "io/test_storage.py"]
 FURTHER = [
+    "test_problem.py",
+    "solve/test_floating.py",
     "analysis/test_steklov.py",
     "analysis/test_study.py",
     "periodic/test_periodic.py",

@@ -41,6 +41,13 @@ def test_random_problems(options):
     assert options or sum(verdict == "flagged" for verdict, _ in verdicts) <= 1
 
 
+@pytest.mark.serial
+def test_a_penalty_that_fills_the_energy_does_not_end_the_iteration():
+    sample = generator.draw(216)
+    assert (sample.recipe["kind"], sample.recipe["boundary"]) == ("elasticity", "penalty")
+    assert generator.verdict(sample)[0] == "right"
+
+
 @pytest.mark.parametrize("step", [1e-8, 1e-5, 1e-3, 1e-1])
 def test_backward_euler(step):
     domain = box(48)

@@ -42,11 +42,24 @@ def run_krylov(
     definite: bool,
     target: float,
     most: int,
+    settled: Callable[[], bool] = lambda: True,
 ) -> Run:
     """Iterate from zero until the residual r is below `target`, for at `most` so many steps.
 
-    With z for the preconditioned residual, its size is √(r·z) in CG, and ‖z‖ in GMRES. Collective.
+    With z for the preconditioned residual, its size is √(r·z) in CG, and ‖z‖ in GMRES. The run
+    goes on beyond the target until the caller finds it `settled`. Collective.
     """
+    reasons = PETSc.KSP.ConvergedReason
+    sizes: list[float] = []
+
+    def verdict(ksp: PETSc.KSP, step: int, size: float) -> int:
+        sizes.append(size)
+        if size == 0 or (size <= target and settled()):
+            return reasons.CONVERGED_ATOL
+        if size <= _DEEPEST * sizes[0]:
+            return reasons.CONVERGED_RTOL
+        return reasons.ITERATING if _DEEPEST * size <= sizes[0] else reasons.DIVERGED_DTOL
+
     context = ArrayStep(precondition, operator.dtype)
     solution, given = operator.matrix.createVecs()
     ksp = PETSc.KSP().create(operator.matrix.comm)
@@ -57,9 +70,9 @@ def run_krylov(
     else:
         ksp.setType(PETSc.KSP.Type.GMRES)
         ksp.setGMRESRestart(_RESTART)
-    ksp.setTolerances(rtol=_DEEPEST, atol=target, divtol=1 / _DEEPEST, max_it=most)
+    ksp.setTolerances(max_it=most)
+    ksp.setConvergenceTest(verdict)
     ksp.setComputeSingularValues(True)
-    ksp.setConvergenceHistory(1)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(context)
     try:
@@ -69,9 +82,8 @@ def run_krylov(
             raise error.__cause__ from None
         raise
     least = ksp.computeExtremeSingularValues()[1] if ksp.its else 1.0
-    converged = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL
-    first = ksp.getConvergenceHistory().max(initial=0)
-    reduction = ksp.getResidualNorm() / first if first > 0 else 1.0
+    converged = ksp.getConvergedReason() == reasons.CONVERGED_ATOL
+    reduction = sizes[-1] / sizes[0] if sizes and sizes[0] > 0 else 1.0
     run = Run(values, ksp.its, converged, least if least > 0 else 1.0, reduction)
     for item in (ksp, solution, given):
         item.destroy()

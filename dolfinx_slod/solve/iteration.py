@@ -119,7 +119,14 @@ class FineIteration:
             if steps >= most or not np.isfinite(size):
                 break
 
-            run = self._run(residual, _AIM * size / excess, most - steps, orthogonal=attempt == 0)
+            # CG measures energy, which penalty terms may fill. So it must watch the values too.
+            target = _AIM * (
+                allowed[0] * np.sqrt(self.weakest) if self._definite else size / excess
+            )
+            largest = _AIM * allowed[1] * self.weakest if self._definite else np.inf
+            run = self._run(
+                residual, target, most - steps, orthogonal=attempt == 0, largest=largest
+            )
             solution += run.solution
             steps += run.steps
             changes = self._gauge.error(run.solution)
@@ -127,7 +134,7 @@ class FineIteration:
             self.weakest = min(self.weakest / underestimate, run.least / _SAFETY)
             change = float(ratios(changes, allowed).max())
             if attempt and run.converged and change <= 1:
-                return Outcome(solution, np.maximum(changes, _AIM * bounds / excess), steps)
+                return Outcome(solution, np.maximum(changes, _AIM * allowed), steps)
             if attempt > 1 and steps < most and change > last_change / 2:
                 return Outcome(solution, changes, steps, reached=False, stalled=True)
             last_change = change
@@ -207,16 +214,35 @@ class FineIteration:
             "sources='quadratic'."
         )
 
-    def _run(self, residual: Scalars, target: float, most: int, *, orthogonal: bool) -> Run:
-        """One Krylov run. It needs a residual that is `orthogonal` to the space, or makes one."""
+    def _run(
+        self,
+        residual: Scalars,
+        target: float,
+        most: int,
+        *,
+        orthogonal: bool,
+        largest: float = np.inf,
+    ) -> Run:
+        """One Krylov run, until the residual is below `target` and no entry of z above `largest`.
+
+        It needs a residual that is `orthogonal` to the space, or else it makes one.
+        """
         start = 0 * residual if orthogonal else self._coarse(residual)
+        latest = start
+
+        def precondition(residual: Scalars) -> Scalars:
+            nonlocal latest
+            latest = self._precondition(residual)
+            return latest
+
         run = run_krylov(
             self._matrix,
-            self._precondition,
+            precondition,
             residual if orthogonal else residual - self._matrix(start),
             definite=self._definite,
             target=target,
             most=most,
+            settled=lambda: self._gauge.largest(latest) <= largest,
         )
         return replace(run, solution=start + run.solution)
 
