@@ -3,7 +3,7 @@
 It has a million unknowns, and takes some minutes.
 """
 
-from mpi4py import MPI  # noqa: F401  # It must come before DOLFINx.
+from mpi4py import MPI  # It must come before DOLFINx.
 
 import dolfinx.fem.petsc
 import numpy as np

@@ -61,7 +61,7 @@ def test_insulating_grains_with_isolated_pores():
     problem = darcy(1.0 * pores, (1, 1))
     nearly = darcy(pores + 1e-11, (1, 1))
     x, y, _ = np.rint(problem.V.tabulate_dof_coordinates().T).astype(int)
-    inner_nodes = (0 < x) & (x < 48)
+    inner_nodes = (x > 0) & (x < 48)
 
     def touching(cells):
         padded = np.pad(cells, 1)
