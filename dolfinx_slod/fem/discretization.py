@@ -1,6 +1,7 @@
 """The user's form, space and conditions, and the arrays over dofs that DOLFINx makes of them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +26,10 @@ type Load = ufl.Form | fem.Form | PETSc.Vec
 
 #: Imaginary parts below this share of the real ones are rounding error.
 _REAL_ENOUGH = 1e-13
+#: So many of the latest loads stay compiled.
+_LOADS_KEPT = 4
+#: An array of loads is transposed in strips of about so many entries, which the cache holds.
+_STRIP = 2**15
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,7 @@ class Discretization:
         self.node_count: int = self.space.dofmap.index_map.size_local
         self.dof_count = self.node_count * self.components
         self.fixed = np.unique(joined(owned_dirichlet_dofs(bc, self.dof_count) for bc in self.bcs))
+        self._compiled_loads: deque[tuple[ufl.Form, fem.Form]] = deque(maxlen=_LOADS_KEPT)
 
     @property
     def total_dofs(self) -> int:
@@ -122,14 +128,14 @@ class Discretization:
             zero = fem.Constant(self.space.mesh, np.zeros(shape, dtype=default_scalar_type))
             L = ufl.inner(zero, ufl.TestFunction(self.space)) * ufl.dx
         if isinstance(L, ufl.Form):
-            forms.require_arity(L, 1, "The load is not a linear form")
-        elif not isinstance(L, fem.Form) or L.rank != 1:
+            return self._compiled_load(L)
+        if not isinstance(L, fem.Form) or L.rank != 1:
             raise SLODTypeError(
                 "The load must be a linear UFL form, a compiled linear form or a PETSc.Vec, "
                 f"not this {type(L).__name__}."
             )
         forms.require_space(self.space, L, "The load")
-        return L if isinstance(L, fem.Form) else self.compile(L)
+        return L
 
     def load(self, L: Load) -> Scalars:
         """The assembled load, zero at the Dirichlet dofs."""
@@ -145,17 +151,24 @@ class Discretization:
         if isinstance(loads, np.ndarray):
             with collective(self.comm):
                 self._require_columns(loads)
-            assemble: Callable[[Any], Scalars] = self.load_from_array
             loads = loads.T
-        elif isinstance(loads, Sequence):
-            assemble = self.load
-        else:
+        elif not isinstance(loads, Sequence):
             raise SLODTypeError(
                 f"`loads` must be a list of loads or an array of them, not {type(loads).__name__}."
             )
         if len(set(self.comm.allgather(len(loads)))) > 1:
             raise SLODValueError("`loads` must hold the same number of loads on all ranks.")
-        return np.array(list(map(assemble, loads))).reshape(len(loads), self.dof_count)
+        if not isinstance(loads, np.ndarray):
+            return np.array(list(map(self.load, loads))).reshape(len(loads), self.dof_count)
+
+        rows = np.empty(loads.shape, np.result_type(loads, float))
+        width = 1 + _STRIP // (1 + len(loads))
+        for start in range(0, self.dof_count, width):
+            rows[:, start : start + width] = loads[:, start : start + width]
+        rows[:, self.fixed] = 0
+        for row in rows:
+            self._finite(row, "The load")
+        return self.narrowed(rows)
 
     def load_from_array(self, values: Scalars) -> Scalars:
         """A checked copy of an assembled load, zero at the Dirichlet dofs."""
@@ -209,6 +222,19 @@ class Discretization:
     @cached_property
     def _template(self) -> fem.Function:
         return fem.Function(self.space)
+
+    def _compiled_load(self, L: ufl.Form) -> fem.Form:
+        """Compile a load, unless it is a recent one. A compiled form follows its coefficients."""
+        known = next((compiled for form, compiled in self._compiled_loads if form.equals(L)), None)
+        if self.comm.allreduce(known is not None, op=MPI.LAND) and known is not None:
+            return known
+        forms.require_arity(L, 1, "The load is not a linear form")
+        forms.require_space(self.space, L, "The load")
+        compiled = self.compile(L)
+        # It holds a copy of the tags that its measures have, and the user may change those.
+        if all(integral.subdomain_data() is None for integral in L.integrals()):
+            self._compiled_loads.append((L, compiled))
+        return compiled
 
     def _require_vector(self, vector: PETSc.Vec) -> None:
         if not vector:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_slod.arrays import Bools, Floats, Ints
 from dolfinx_slod.linalg.kernels import (
+    LARGEST_COUNT,
     Numbers,
     address,
     check,
@@ -69,7 +71,8 @@ class BlockMatrix:
             raise ValueError("The blocks do not fit their lists of dofs.")
 
         stacked = isinstance(matrices, np.ndarray) and matrices.size > 0
-        self._alive = (matrices, offsets, dofs, addresses)
+        self._offsets = offsets
+        self._alive = (matrices, dofs, addresses)
         arrays = (address(offsets), address(dofs), address(addresses))
         self.header = ctypes.byref(_Blocks(self.count, widest, stacked, *arrays))
 
@@ -95,6 +98,24 @@ class BlockMatrix:
         add = kernel(self.dtype).add_block_products
         check(add(self.header, 1, None, None, address(x), address(y), width))
         return y
+
+    def summed(self, numbers: Ints, size: int) -> sparse.csr_array:
+        """The sparse matrix of a `size` in which dof i has the row and the column `numbers[i]`.
+
+        Dofs with negative numbers are left out, and so are entries that are zero in all blocks.
+        """
+        if len(numbers) < self.size or numbers.max(initial=-1) >= size:
+            raise ValueError("Each dof needs a number below the size.")
+        numbers = np.ascontiguousarray(numbers, np.int32)
+        starts = np.empty(require_countable(size, "dofs") + 1, np.int64)
+        room = int(np.sum(np.diff(self._offsets) ** 2))  # What is not written takes no memory.
+        columns = np.empty(room, np.int32)
+        entries = np.empty(room, self.dtype)
+        results = address(starts), address(columns), address(entries)
+        check(kernel(self.dtype).sum_rows(self.header, address(numbers), size, *results))
+        used = slice(starts[-1])
+        narrow = starts.astype(np.int32) if starts[-1] <= LARGEST_COUNT else starts
+        return sparse.csr_array((entries[used], columns[used], narrow), shape=(size, size))
 
     def row_moduli(self, columns: Bools) -> Floats:
         """For each dof, the sum of the moduli of the blocks' entries in its row and `columns`.

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Scalars
@@ -65,7 +66,9 @@ class CoarseSolver:
         return self.ksp.getPC().getType() in _FACTORIZATIONS
 
     def __call__(self, load: Scalars) -> Scalars:
-        """Solve."""
+        """Solve for a vector, or for each of some columns."""
+        if load.ndim > 1:
+            return np.array([self(column) for column in load.T]).T
         result = self._operator.through(self.ksp.solve, load)
         if (reason := self.ksp.getConvergedReason()) < 0:
             reasons = vars(PETSc.KSP.ConvergedReason)

@@ -109,6 +109,11 @@ class Elimination:
         check(status)
         self.raised = raised.value
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the factors."""
+        return int(self._kernel.footprint(self._tree))
+
     def forward(self, x: Numbers, transposed: bool = False) -> None:
         """Turn loads b into L⁻¹ b_I on the eliminated rows, and condensed loads on the kept ones.
 

@@ -25,17 +25,23 @@ DONE, NO_MEMORY, NOT_DEFINITE, LOOSE_DOF = range(4)
 
 _ARRAY = ctypes.c_void_p
 _INT = ctypes.c_int
+_DIAGONAL = [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]
 #: The result and the arguments of each function marked PUBLIC in the folder c.
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
+    "add_at": (None, [ctypes.c_int64, _ARRAY, _ARRAY, _ARRAY]),
     "add_block_products": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _INT]),
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
     "factorize": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
+    "footprint": (ctypes.c_int64, [_ARRAY]),
     "forward": (_INT, [_ARRAY, _INT, _ARRAY, _INT]),
-    "multiply_diagonal": (None, [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]),
+    "measure_segments": (None, [_INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
+    "multiply_diagonal": (None, _DIAGONAL),
+    "multiply_diagonal_in_turn": (None, _DIAGONAL),
     "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
     "release": (None, [_ARRAY]),
+    "sum_rows": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY]),
 }
 _NO_BYTES = ctypes.c_char * 0
 

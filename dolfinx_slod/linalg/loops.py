@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_slod.arrays import Ints, offsets_of
+from dolfinx_slod.arrays import Floats, Ints, offsets_of
 from dolfinx_slod.linalg.kernels import (
+    LARGEST_COUNT,
     Numbers,
     address,
     columns_of,
@@ -30,6 +31,40 @@ def number(keys: Ints) -> tuple[Ints, Ints]:
     return first[:count], index
 
 
+class Summation:
+    """Sums the values that have the same place, as `np.bincount` does with weights."""
+
+    def __init__(self, places: Ints, size: int) -> None:
+        """Take the place of each value, among `size` sums."""
+        if places.size and not 0 <= places.min() <= places.max() < size:
+            raise ValueError(f"A place is not among the {size} sums.")
+        self._places = np.ascontiguousarray(places, np.int64)
+        self._size = size
+
+    def __call__(self, values: Numbers) -> Numbers:
+        """The sums, as real or complex numbers."""
+        if values.shape != self._places.shape:
+            raise ValueError("Each value needs a place.")
+        values = np.ascontiguousarray(values, number_type([values]))
+        sums = np.zeros(self._size, values.dtype)
+        add = kernel(values.dtype).add_at
+        add(values.size, address(self._places), address(values), address(sums))
+        return sums
+
+
+def weighted_sizes(x: Numbers, w: Floats, starts: Ints | None = None) -> tuple[Floats, Floats]:
+    """Σ w |x|² and the largest w |x|, on each segment of a vector, or on it as one segment."""
+    starts = np.ascontiguousarray([0, len(x)] if starts is None else starts, np.int64)
+    if x.shape != w.shape or starts.min() < 0 or starts.max() > len(x):
+        raise ValueError("The weights or the segments do not fit the vector.")
+    x = np.ascontiguousarray(x, number_type([x]))
+    w = np.ascontiguousarray(w, np.float64)
+    squares, peaks = np.empty((2, len(starts) - 1))
+    arrays = map(address, (starts, w, x, squares, peaks))
+    kernel(x.dtype).measure_segments(len(squares), *arrays)
+    return squares, peaks
+
+
 class BlockDiagonal:
     """A matrix with rectangular blocks down its diagonal.
 
@@ -50,20 +85,23 @@ class BlockDiagonal:
         self.shape = (int(self._row_starts[-1]), int(self._column_starts[-1]))
 
     def multiply(self, x: Numbers, transposed: bool = False) -> Numbers:
-        """The product with a vector or with columns. The transpose is not conjugated."""
+        """The product with a vector or with columns. The transpose is not conjugated.
+
+        Where each column lies in one piece of memory, so does each of the result.
+        """
         rows, inner = self.shape[::-1] if transposed else self.shape
         if len(x) != inner:
             raise ValueError(f"An array of shape {x.shape} does not fit a {self.shape} matrix.")
-        x = np.ascontiguousarray(x, np.promote_types(self.dtype, x.dtype))
-        y = np.empty((rows, *x.shape[1:]), x.dtype)
-        kernel(self.dtype).multiply_diagonal(
-            len(self._blocks),
-            address(self._addresses),
-            address(self._row_starts),
-            address(self._column_starts),
-            bool(transposed),
-            address(x),
-            address(y),
-            columns_of(x, self.dtype, inner),
-        )
+        x = x.astype(np.promote_types(self.dtype, x.dtype), copy=False)
+        width = columns_of(x, self.dtype, inner)
+        kernels = kernel(self.dtype)
+        arrays = map(address, (self._addresses, self._row_starts, self._column_starts))
+        matrix = len(self._blocks), *arrays, bool(transposed)
+        if x.dtype == self.dtype and np.isfortran(x) and max(self.shape) <= LARGEST_COUNT:
+            y = np.empty((rows, width), x.dtype, order="F")
+            kernels.multiply_diagonal_in_turn(*matrix, address(x.T), address(y.T), width)
+        else:
+            x = np.ascontiguousarray(x)
+            y = np.empty((rows, *x.shape[1:]), x.dtype)
+            kernels.multiply_diagonal(*matrix, address(x), address(y), width)
         return y

@@ -1,6 +1,7 @@
 """Messages between the ranks that share something, and no others."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -8,7 +9,8 @@ from mpi4py.util import pkl5
 
 import numpy as np
 
-from dolfinx_slod.arrays import Ints, Scalars, offsets_of, sum_at
+from dolfinx_slod.arrays import Ints, Scalars, offsets_of
+from dolfinx_slod.linalg.loops import Summation
 
 _TAG = 21_070
 
@@ -85,8 +87,10 @@ class Scatter:
         return result
 
     def add(self, values: Scalars) -> Scalars:
-        """Sum a value for each wanted row into the owned rows."""
-        result = sum_at(self._local, values, self._owned + 1)[:-1]
+        """Sum a value for each wanted row into the owned rows, or each column of values."""
+        if values.ndim > 1:
+            return np.array([self.add(column) for column in values.T]).T
+        result = self._summation(values)[:-1]
         for rank, rows in self._returned(values).items():
             np.add.at(result, self._served[rank], rows)
         return result
@@ -97,11 +101,26 @@ class Scatter:
 
     def insert(self, values: np.ndarray) -> np.ndarray:
         """Write a value for each wanted row into the owned rows; the others are zero."""
-        result = np.zeros((self._owned + 1, *values.shape[1:]), dtype=values.dtype)
-        result[self._local] = values
+        origins, unwanted = self._inverse
+        if len(values):
+            result = values.take(origins, axis=0, mode="clip")
+        else:
+            result = np.empty((self._owned, *values.shape[1:]), dtype=values.dtype)
+        result[unwanted] = 0
         for rank, rows in self._returned(values).items():
             result[self._served[rank]] = rows
-        return result[:-1]
+        return result
+
+    @cached_property
+    def _summation(self) -> Summation:
+        return Summation(self._local, self._owned + 1)
+
+    @cached_property
+    def _inverse(self) -> tuple[Ints, Ints]:
+        """For each owned row, a place at which this rank wants it; and the rows without one."""
+        origins = np.full(self._owned + 1, -1)
+        origins[self._local] = np.arange(len(self._local))
+        return origins[:-1], np.flatnonzero(origins[:-1] < 0)
 
     def _returned(self, values: np.ndarray) -> dict[int, np.ndarray]:
         outgoing = {rank: values[places] for rank, places in self._places.items()}

@@ -96,7 +96,11 @@ class CondensedCell:
 
 
 class Interior:
-    """The factorized interior of a coarse cell: the map between coordinates and dofs."""
+    """The factorized interior of a coarse cell: the map between coordinates and dofs.
+
+    Attributes:
+        nbytes: About its memory, with that of its condensed cell.
+    """
 
     def __init__(self, cell: FineCell) -> None:
         """Eliminate the dofs that belong to this cell alone."""
@@ -109,6 +113,8 @@ class Interior:
         self._elimination = Elimination(cell.matrix, cell.centres, roles, definite=cell.definite)
         self._loads = self._forward(cell.loads)
         self._tests = self._loads if cell.definite else self._forward(cell.loads, transposed=True)
+        size = len(self._shared) + cell.loads.shape[1]
+        self.nbytes = self._elimination.nbytes + self._loads.nbytes + self._loads.itemsize * size**2
 
     def condense(self) -> CondensedCell:
         """The cell in its coordinates. This hands over the Schur complement, so call it once."""

@@ -77,17 +77,25 @@ class Condenser:
         *,
         norms: Floats | None = None,
         facets: ElementFacets | None = None,
+        keep: bool = False,
     ) -> None:
-        """The condensed cells carry their `norms` and `facets` if these are given."""
+        """The condensed cells carry their `norms` and `facets` if these are given.
+
+        With `keep`, cells and their factors last until they are forgotten.
+        """
         self.layout = operator.layout
         self._operator = operator
         self._sources = sources
         self._norms = norms
         self._facets = facets
+        self._keep = keep
         self._interiors: dict[int, Interior] = {}
+        self._condensed: dict[int, CondensedCell] = {}
 
     def __call__(self, place: int) -> CondensedCell:
         """Condense the owned cell at `place`."""
+        if place in self._condensed:
+            return self._condensed[place]
         interior = self.interior(place)
         condensed = interior.condense()
         elements = self.layout.element_spans[place]
@@ -103,6 +111,8 @@ class Condenser:
             masses = self._facets.masses[elements][inside]
             facets = Facets(names, self.layout.dofs[beside], masses)
             condensed = replace(condensed, facets=facets.unpaired())
+        if self._keep:
+            self._condensed[place] = condensed
         return condensed
 
     def interior(self, place: int) -> Interior:
@@ -112,5 +122,20 @@ class Condenser:
         return self._interiors[place]
 
     def extend(self, place: int, coordinates: Scalars, load: Scalars | None = None) -> Scalars:
-        """`Interior.extend` on a condensed cell, whose factors then make room for the result."""
-        return self._interiors.pop(place).extend(coordinates, load)
+        """`Interior.extend` on a cell, whose factors then go unless they are to be kept."""
+        interior = self.interior(place)
+        if not self._keep:
+            del self._interiors[place]
+        return interior.extend(coordinates, load)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the cells that it holds."""
+        return sum(interior.nbytes for interior in self._interiors.values())
+
+    def forget(self, nbytes: int) -> None:
+        """Let go of the oldest cells, until so much memory is free."""
+        while nbytes > 0 and self._interiors:
+            place = next(iter(self._interiors))
+            nbytes -= self._interiors.pop(place).nbytes
+            self._condensed.pop(place, None)

@@ -55,15 +55,17 @@ class PatchLoop:
         """Each patch."""
         return map(self._patch, spans(self._reach.indptr))
 
-    def run(
-        self, job: Job, progress: bool | None = False, load: Scalars | None = None
-    ) -> dict[int, Block]:
+    def map[T](self, job: Callable[[Patch], T]) -> list[T]:
+        """What a job makes of each patch. Several threads may call it at once. Collective."""
+        with collective(self._comm):
+            return list(in_threads(lambda row: job(self._patch(row)), spans(self._reach.indptr)))
+
+    def run(self, job: Job, progress: bool | None = False) -> dict[int, Block]:
         """Do the job on each patch, and sum the functions with equal keys. Collective.
 
         Args:
             job: What to do.
             progress: Whether to show a progress bar.
-            load: A broken load that acts inside the cells, besides the functions' sources.
 
         Returns:
             The functions on each owned cell that they reach, by the cell's place.
@@ -83,8 +85,7 @@ class PatchLoop:
             place = layout.coarse.place_of(label)
             arrived = [message.pop(label) for message in messages if label in message]
             keys, coordinates = _summed(arrived)
-            own = None if load is None else load[layout.spans[place], None]
-            values = self._condenser.extend(place, coordinates, own)
+            values = self._condenser.extend(place, coordinates)
             return place, Block(keys, values, coordinates[self._shared[label] :].copy())
 
         with collective(comm):

@@ -13,6 +13,9 @@ from dolfinx_slod.fem.elements import ElementOperator, Traits
 from dolfinx_slod.linalg.elimination import BlockMatrix
 from dolfinx_slod.partition.broken import BrokenLayout
 
+#: The form does not see a constant if the forces are below this share of the diagonal.
+_NO_FORCE = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class BrokenOperator:
@@ -61,6 +64,14 @@ class BrokenOperator:
         self.layout.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         return float(-ends[0] / ends[1])
 
+    @cached_property
+    def constant_loads(self) -> Scalars:
+        """A column for the broken load of each component's constant, without rounding noise."""
+        layout = self.layout
+        loads = self @ np.tile(np.eye(layout.components), (len(layout.nodes), 1))
+        loads[np.abs(loads) <= _NO_FORCE * self.diagonal[:, None]] = 0
+        return loads
+
     def plus(self, elements: Ints, extra: Floats) -> "BrokenOperator":
         """A new operator, with an `extra` matrix on each of some elements."""
         if not len(elements):
@@ -83,7 +94,7 @@ class BrokenOperator:
 
     def __matmul__(self, values: Scalars) -> Scalars:
         """The broken load that the form makes of a broken function."""
-        return self._whole @ values
+        return self.matrix @ values
 
     def squared_norm(self, values: Scalars) -> float:
         """The squared norm of a broken function. Collective."""
@@ -91,10 +102,11 @@ class BrokenOperator:
         return abs(self.layout.comm.allreduce(float(own)))
 
     @cached_property
-    def _whole(self) -> BlockMatrix:
+    def matrix(self) -> BlockMatrix:
+        """The form on broken vectors."""
         return BlockMatrix.of_elements(self.matrices, self.layout.element_dofs)
 
     @property
     def norm_matrix(self) -> BlockMatrix:
         """The matrix of `norm` on broken vectors."""
-        return self._whole if self.traits.definite else self.norm._whole
+        return self.matrix if self.traits.definite else self.norm.matrix

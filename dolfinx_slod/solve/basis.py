@@ -54,12 +54,12 @@ class Basis:
         return sum(block.values.nbytes + block.strengths.nbytes for block in self.blocks)
 
     def prolong(self, coefficients: Scalars) -> Scalars:
-        """The broken function P x."""
-        values = self._values.multiply(self._scatter.gather(coefficients))
+        """The broken function P x, for a vector x or for columns."""
+        values = self._values.multiply(np.asfortranarray(self._scatter.gather(coefficients)))
         return values.astype(np.result_type(values, self.dtype), copy=False)
 
     def restrict(self, load: Scalars) -> Scalars:
-        """Pᵀ b for a broken load, without conjugation."""
+        """Pᵀ b for a broken load or for columns, without conjugation."""
         parts = self._values.multiply(load, transposed=True)
         return self._scatter.add(parts.astype(np.result_type(parts, self.dtype), copy=False))
 

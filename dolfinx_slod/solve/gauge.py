@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.linalg.loops import weighted_sizes
 from dolfinx_slod.patches.operator import BrokenOperator
 
 #: A squared norm is a sum that cancels, and means nothing below this share of its terms.
@@ -45,7 +46,9 @@ class Gauge:
         values = varying if offset is None else varying + offset
         norm = self._norm(varying, forces)
         if offset is not None:
-            norm = min(norm, self._norm(values, None))
+            constant = np.resize(offset[: self._layout.components], self._layout.components)
+            more = None if forces is None else forces + self._operator.constant_loads.dot(constant)
+            norm = min(norm, self._norm(values, more))
         parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
         ends = np.array([[p.max(initial=-np.inf), -p.min(initial=np.inf)] for p in parts])
         self._layout.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
@@ -53,9 +56,9 @@ class Gauge:
 
     def residual(self, residual: Scalars) -> Floats:
         """What a step of Jacobi's method makes of a residual: a cheap hint of the error."""
-        step = residual * self._inverse
-        square = self._layout.comm.allreduce(np.vdot(residual, step).real)
-        return np.array([np.sqrt(square), self.largest(step)])
+        (square,), (peak,) = weighted_sizes(residual, self._inverse)
+        comm = self._layout.comm
+        return np.array([np.sqrt(comm.allreduce(square)), comm.allreduce(peak, op=MPI.MAX)])
 
     def largest(self, values: Scalars) -> float:
         """The largest modulus on any rank."""
@@ -64,7 +67,7 @@ class Gauge:
     def _norm(self, values: Scalars, forces: Scalars | None) -> float:
         if forces is None or not self._operator.traits.definite:
             forces = self._operator.norm_matrix @ values
-        sums = np.array([np.vdot(values, forces).real, np.vdot(values, self._terms * values).real])
+        sums = np.array([np.vdot(values, forces).real, *weighted_sizes(values, self._terms)[0]])
         return float(np.sqrt(self._layout.comm.allreduce(sums).max()))
 
 

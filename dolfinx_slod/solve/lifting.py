@@ -10,9 +10,6 @@ import numpy as np
 from dolfinx_slod.arrays import Scalars, sum_at
 from dolfinx_slod.patches.operator import BrokenOperator
 
-#: The form does not see a constant if the forces are below this share of the diagonal.
-_NO_FORCE = 1e-12
-
 
 @dataclass(frozen=True)
 class Lifted:
@@ -57,7 +54,7 @@ class Lifting:
         variation = layout.from_dofs.gather(variation)
         load = self._operator @ variation
         if constant_loads is not None:
-            load += constant_loads @ means
+            load += constant_loads.dot(means)
         load *= layout.sharing > 0
         return Lifted(np.tile(means, len(layout.nodes)), variation, load)
 
@@ -72,7 +69,6 @@ class Lifting:
     def _constant_loads(self) -> Scalars | None:
         """The load of each constant; `None` if a reaction term makes it nonzero all over."""
         layout = self._operator.layout
-        loads = self._operator @ np.tile(np.eye(layout.components), (len(layout.nodes), 1))
-        loads[np.abs(loads) <= _NO_FORCE * self._operator.diagonal[:, None]] = 0
+        loads = self._operator.constant_loads
         felt, size = layout.comm.allreduce(np.array([loads.any(axis=1).sum(), len(loads)]))
         return loads if 2 * felt < size else None

@@ -13,9 +13,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_slod.arrays import Bools, Floats, Scalars, segments_of
+from dolfinx_slod.arrays import Bools, Floats, Scalars, joined, segments_of
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
+from dolfinx_slod.linalg.loops import BlockDiagonal, weighted_sizes
 from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.exchange import Scatter, ownership
 from dolfinx_slod.patches.sources import Sources
@@ -34,12 +35,14 @@ class Fit:
     """A load, as the sources see it.
 
     Attributes:
+        load: The load, in full at each copy of a dof.
         strengths: The strength of each source.
         remainder: What is left of the load, in full at each copy of a dof.
         rough: The owned cells on which that is rough.
         smooth: Those on which it is smooth, and more than negligible.
     """
 
+    load: Scalars
     strengths: Scalars
     remainder: Scalars
     rough: Bools
@@ -63,14 +66,13 @@ class SourceFit:
     def __call__(self, load: Scalars) -> Fit:
         """Fit a load on the owned dofs. Collective."""
         layout = self._layout
-        moments = self.sources.integrate(self._weights * layout.from_dofs.gather(load))
-        strengths = self._solve(moments)
-        remainder = load - layout.from_dofs.add(self.sources.load(strengths))
+        copies = layout.from_dofs.gather(load)
+        strengths = self._solve(self._tests.multiply(copies, transposed=True))
+        remainder = layout.from_dofs.add(self.sources.load(-strengths))
+        remainder += load
         remainder[layout.held] = 0
         remainder = layout.from_dofs.gather(remainder)
-        density = np.abs(remainder)
-        density *= self._inverse_measures
-        departures = np.maximum.reduceat(density, layout.starts[:-1])
+        _, departures = weighted_sizes(remainder, self._inverse_measures, layout.starts)
 
         # Within a cell, a smooth source varies less than it does from cell to cell.
         averages = strengths[self._constants].reshape(-1, layout.components)
@@ -81,16 +83,48 @@ class SourceFit:
         # Its size is taken where it is plainly resolved, so that a rough load sets no standard.
         sizes = np.abs(averages).max(axis=1)
         resolved = np.where(departures < _SMOOTH_SHARE * sizes, sizes, 0)
-        largest = np.array([sizes.max(initial=0), resolved.max(initial=0)])
+        spread = np.maximum(sizes, departures / np.diff(layout.starts))  # As for a point load.
+        largest = np.array([spread.max(initial=0), resolved.max(initial=0)])
         layout.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        smooth = departures <= np.minimum(variations, _SMOOTH_SHARE * largest[1])
-        matters = departures > _NEGLIGIBLE * largest[0]
-        return Fit(strengths, remainder, rough=matters & ~smooth, smooth=matters & smooth)
+        negligible = _NEGLIGIBLE * largest[0]
+        limits = np.maximum(np.minimum(variations, _SMOOTH_SHARE * largest[1]), negligible)
+        if layout.comm.allreduce(bool(np.any(departures > limits)), op=MPI.LOR):
+            departures = self._own_departures(remainder, limits)
+        rough = departures > limits
+        return Fit(copies, strengths, remainder, rough, smooth=~rough & (departures > negligible))
 
     def rough_part(self, fit: Fit) -> Scalars:
         """The remainder on the rough cells, as a broken load. Collective."""
-        takes = fit.rough.repeat(np.diff(self._layout.starts)).astype(float)
-        return fit.remainder * takes / np.maximum(self._layout.from_dofs.totals(takes), 1)
+        takes, takers = self._takers(fit.rough)
+        part = np.zeros_like(fit.remainder)
+        part[takes] = fit.remainder[takes] / takers[takes]
+        return part
+
+    def _own_departures(self, remainder: Scalars, limits: Floats) -> Floats:
+        """The departures, where a cell that is rough inside answers for all of its dofs.
+
+        Otherwise a well would make the cells around its own rough too.
+        """
+        starts = self._layout.starts
+        _, inside = weighted_sizes(remainder, self._inner_inverse_measures, starts)
+        _, takers = self._takers(inside > limits)
+        _, left = weighted_sizes(remainder, self._inverse_measures * (takers == 0), starts)
+        return np.maximum(inside, left)
+
+    def _takers(self, cells: Bools) -> tuple[Bools, Floats]:
+        """The broken dofs of some owned cells, and how many such cells hold each dof."""
+        takes = cells.repeat(np.diff(self._layout.starts))
+        return takes, self._layout.from_dofs.totals(takes)
+
+    @cached_property
+    def _inner_inverse_measures(self) -> Floats:
+        return self._inverse_measures * (self._layout.sharing == 1)
+
+    @cached_property
+    def _tests(self) -> BlockDiagonal:
+        """The weighted loads of the sources."""
+        cells = zip(self._layout.spans, self.sources.loads, strict=True)
+        return BlockDiagonal([self._weights[span, None] * loads for span, loads in cells])
 
     @cached_property
     def _solve(self) -> CoarseSolver:
@@ -101,24 +135,27 @@ class SourceFit:
 def _normal_equations(layout: BrokenLayout, sources: Sources, weights: Floats) -> petsc.Operator:
     """The weighted Gram matrix of the sources' loads. Only shared dofs couple two cells."""
     comm = layout.comm
-    loads = sparse.csr_array(sources.matrix().multiply(np.sqrt(weights)[:, None]))
+    loads = sources.matrix()
     first = ownership(comm, len(sources))[comm.rank]
 
     shared = layout.sharing > 1
     owned = layout.from_dofs.insert(shared)
     count = int(owned.sum())
     numbers = layout.from_dofs.gather(ownership(comm, count)[comm.rank] + owned.cumsum() - 1)
-    entries = loads[shared].tocoo()
+    entries = loads[shared].multiply(np.sqrt(weights[shared, None])).tocoo()
     coupling = petsc.empty_matrix(comm, count, len(sources))
     petsc.fill(coupling, numbers[shared][entries.row], first + entries.col, entries.data)
     gram = coupling.transposeMatMult(coupling)
     coupling.destroy()
 
+    inner = weights * ~shared
+    cells = zip(layout.spans, sources.loads, strict=True)
+    blocks = [own.T @ (inner[span, None] * own) for span, own in cells]
     # Cells under a Dirichlet condition have no load, and slivers may have the same one.
-    totals = loads.power(2).sum(axis=0)
+    totals = joined((block.diagonal() for block in blocks), float) + entries.power(2).sum(axis=0)
     shift = sparse.diags_array(np.where(totals > 0, 1e-13 * totals, 1))
-    inner = loads[~shared]
-    entries = (inner.T @ inner + shift).tocoo()
+    nothing = sparse.coo_array((0, 0))  # A rank may have no cells.
+    entries = (sparse.block_diag([nothing, *blocks]) + shift).tocoo()
     own = petsc.empty_matrix(comm, len(sources), len(sources))
     petsc.fill(own, first + entries.row, first + entries.col, entries.data)
     gram.axpy(1, own)

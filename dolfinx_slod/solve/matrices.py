@@ -21,31 +21,33 @@ def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
     starts = ownership(comm, layout.dof_count)
     first = starts[comm.rank]
 
-    # Sum within this rank first, so that few entries travel.
-    free = (layout.sharing > 0)[layout.element_dofs]
-    values = operator.matrices * (free[:, :, None] & free[:, None, :])
-    dofs = petsc.indices(layout.dofs)[layout.element_dofs]
-    n = dofs.shape[1]
-    row_starts = np.arange(0, values.size + 1, n)
-    arrays = values.ravel(), dofs.repeat(n, axis=0).ravel(), row_starts
-    element_rows = sparse.csr_array(arrays, shape=(dofs.size, starts[-1]))
-    rows, places = np.unique(layout.dofs, return_inverse=True)
-    arrays = np.ones(dofs.size), places[layout.element_dofs].ravel(), np.arange(dofs.size + 1)
-    summing = sparse.csc_array(arrays, shape=(len(rows), dofs.size)).tocsr()
-    summed = (summing @ element_rows).tocoo()
+    # Sum within this rank first, so that few entries travel. The dofs of others come last.
+    owned = layout.dof_count
+    numbers = layout.dofs - first
+    foreign = (numbers < 0) | (numbers >= owned)
+    others, places = np.unique(layout.dofs[foreign], return_inverse=True)
+    numbers[foreign] = owned + places
+    numbers[layout.sharing == 0] = -1
+    summed = operator.matrix.summed(numbers, owned + len(others))
+    dofs = petsc.indices(np.append(first + np.arange(owned), others))
+    end = summed.indptr[owned]
+    arrays = summed.data[:end], dofs[summed.indices[:end]], summed.indptr[: owned + 1]
+    own = sparse.csr_array(arrays, shape=(owned, starts[-1]))
 
-    triples = [rows[summed.row], summed.col, summed.data]
-    if comm.size > 1:
-        owners = owners_of(triples[0], starts)
-        triples = [deliver(comm, owners, array) for array in triples]
-    # PETSc's factorizations need every diagonal entry, even one that sums to zero.
-    identity = np.zeros(layout.dof_count)
-    identity[layout.held] = 1
-    rows = np.append(triples[0] - first, np.arange(layout.dof_count))
-    columns = np.append(triples[1], first + np.arange(layout.dof_count))
-    entries = np.append(triples[2], identity)
-    owned = sparse.csr_array((entries, (rows, columns)), shape=(layout.dof_count, starts[-1]))
-    return petsc.from_rows(comm, owned, layout.dof_count)
+    leaving = summed[owned:].tocoo()
+    triples = others[leaving.row], dofs[leaving.col], leaving.data
+    owners = owners_of(triples[0], starts)
+    rows, columns, entries = (deliver(comm, owners, array) for array in triples)
+    held = layout.held
+    rows = petsc.indices(np.append(rows - first, held))
+    columns = petsc.indices(np.append(columns, first + held))
+    entries = np.append(entries, np.ones(len(held)))
+    rest = sparse.csr_array((entries, (rows, columns)), shape=own.shape)
+    whole = own + rest
+    diagonal = whole.diagonal(first)
+    if not diagonal.all():  # PETSc's factorizations need each entry, even one that sums to zero.
+        whole.setdiag(diagonal, first)
+    return petsc.from_rows(comm, whole, owned)
 
 
 def galerkin_matrix(basis: Basis, operator: BrokenOperator, *, conjugate: bool) -> PETSc.Mat:

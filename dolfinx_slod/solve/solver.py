@@ -7,22 +7,31 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints, Scalars
+from dolfinx_slod.arrays import Floats, Ints, Scalars, noise
 from dolfinx_slod.errors import SLODValueError, collective, warn
 from dolfinx_slod.linalg.direct import CoarseSolver, SolverOptions
 from dolfinx_slod.patches.block import split_keys
 from dolfinx_slod.patches.sources import DEGREES, Sources
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.control import ErrorControl, NotReachedError, Task
-from dolfinx_slod.solve.correctors import Correctors
+from dolfinx_slod.solve.correctors import Correction, Correctors
 from dolfinx_slod.solve.floating import Floating
 from dolfinx_slod.solve.gauge import ratios
-from dolfinx_slod.solve.lifting import Lifting
+from dolfinx_slod.solve.lifting import Lifted, Lifting
 from dolfinx_slod.solve.loads import Fit, SourceFit
 
 #: A solution is poor beyond these relative errors, in its norm and in its values. Estimates are
 #: within 30%, so an error of 10% always warns.
 _POOR = np.array([0.05, 0.07])
+#: A load that is rough on a larger share of the cells is cheaper to iterate on than to correct.
+_WIDESPREAD = 0.15
+#: It is iterated to the space's own error, but within these. The upper one is never poor.
+_ITERATED = (1e-9, 3e-3)
+#: The correctors may keep this many times the memory of the basis, and at least so many bytes.
+_ROOM_SHARE = 2
+_LEAST_ROOM = 2**25
+#: So many loads share one pass over the basis.
+_BATCH = 16
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,25 @@ class Solution:
     values: Scalars
     error: float | None = None
     steps: int = 0
+
+
+@dataclass(frozen=True)
+class _Case:
+    """A load with its Dirichlet values, as the anchored operator takes them.
+
+    Attributes:
+        load: The load, in balance on the parts that float.
+        motion: The motion of those parts.
+        data: The Dirichlet values.
+        lifted: Their lifting, unless they are zero.
+        task: The problem that is left, with zero Dirichlet values.
+    """
+
+    load: Scalars
+    motion: Scalars
+    data: Scalars
+    lifted: Lifted | None
+    task: Task
 
 
 class Solver:
@@ -94,7 +122,8 @@ class Solver:
         self._tol = tol
         self.met = met
         self._lifting = Lifting(self._operator)
-        self._correctors = Correctors(self._operator, self._sources, layers)
+        room = max(_ROOM_SHARE * system.basis.nbytes, _LEAST_ROOM)
+        self._correctors = Correctors(self._operator, self._sources, layers, room)
         self.control = ErrorControl(self._operator, system, gains)
 
     def solve(self, load: Scalars, data: Scalars, request: Request) -> Solution:
@@ -106,20 +135,25 @@ class Solver:
             values = real.values + 1j * imaginary.values
             return Solution(values, max(errors, default=None), real.steps + imaginary.steps)
 
-        load, motion = self._balanced(load)
-        task, lifted_load = self._task(load, data)
+        case = self._case(load, data, self._lifted(data))
         if request.rtol is None:
-            values, error, steps = self._own_solution(load, task, lifted_load, request)
-        else:
-            values, error, steps = self.control.solve(task, request.rtol, request.most_steps)
-        return Solution(self._finished(task, values, motion, data), error, steps)
+            return self._own_solutions([case], request)[0]
+        return self._finished(
+            case, *self.control.solve(case.task, request.rtol, request.most_steps)
+        )
 
     def solve_many(self, loads: Scalars, data: Scalars, request: Request) -> Scalars:
-        """A column for the solution of each row of `loads`."""
-        dtype = np.result_type(loads, data, self._operator.dtype)
-        solutions = np.empty(loads.shape, dtype=dtype)
-        for solution, load in zip(solutions, loads, strict=True):
-            solution[:] = self.solve(load, data, request).values
+        """A column for the method's own solution of each row of `loads`."""
+        if self._splits(loads, data):
+            real = self.solve_many(loads.real, data.real, request)
+            return real + 1j * self.solve_many(loads.imag, data.imag, request)
+
+        lifted = self._lifted(data)
+        solutions = np.empty(loads.shape, dtype=self._operator.dtype)
+        for start in range(0, len(loads), _BATCH):
+            cases = [self._case(load, data, lifted) for load in loads[start : start + _BATCH]]
+            for k, solution in enumerate(self._own_solutions(cases, request), start):
+                solutions[k] = solution.values
         return solutions.T
 
     def estimate(self, load: Scalars, data: Scalars, solution: Scalars) -> float:
@@ -147,63 +181,115 @@ class Solver:
         broken, motion = self.floating.balanced(layout.split_load(load))
         return layout.from_dofs.add(broken * (layout.sharing > 0)), motion
 
-    def _task(self, load: Scalars, data: Scalars) -> tuple[Task, Scalars | None]:
-        """The problem with zero Dirichlet values, and the broken load that lifting took off."""
-        if not self._anywhere(data):
-            return Task(load), None
-        lifted = self._lifting(data)
-        offset = lifted.offset if self._anywhere(lifted.offset) else None
-        task = Task(load - self._layout.from_dofs.add(lifted.load), offset, lifted.variation)
-        return task, lifted.load
+    def _lifted(self, data: Scalars) -> Lifted | None:
+        return self._lifting(data) if self._anywhere(data) else None
 
-    def _finished(self, task: Task, values: Scalars, motion: Scalars, data: Scalars) -> Scalars:
+    def _case(self, load: Scalars, data: Scalars, lifted: Lifted | None) -> _Case:
+        load, motion = self._balanced(load)
+        if lifted is None:
+            return _Case(load, motion, data, None, Task(load))
+        offset = lifted.offset if self._anywhere(lifted.offset[: self._layout.components]) else None
+        task = Task(load - self._layout.from_dofs.add(lifted.load), offset, lifted.variation)
+        return _Case(load, motion, data, lifted, task)
+
+    def _finished(
+        self, case: _Case, values: Scalars, error: float | None = None, steps: int = 0
+    ) -> Solution:
         """The solution on the owned dofs, from its broken part with zero Dirichlet values."""
-        if task.offset is not None:
-            values = values + task.offset
+        if case.task.offset is not None:
+            values = values + case.task.offset
         if self.floating.count:
-            values = self.floating.placed(values, motion)
+            values = self.floating.placed(values, case.motion)
         solution = self._layout.from_dofs.insert(values)
         solution[self._layout.held] = 0
-        solution[self._layout.fixed] = data
-        return solution
+        solution[self._layout.fixed] = case.data
+        return Solution(solution, error, steps)
 
-    def _own_solution(
-        self, load: Scalars, task: Task, lifted_load: Scalars | None, request: Request
-    ) -> tuple[Scalars, float | None, int]:
-        """The method's solution, as a broken function, with what is known of its error."""
-        fit = self._fit(load)
-        values = self._corrected_solution(fit, task, lifted_load, request.collocation)
+    def _own_solutions(self, cases: list[_Case], request: Request) -> list[Solution]:
+        """The method's solutions. Those that are not iterated on share one coarse solve."""
+        solutions: dict[int, Solution] = {}
+        waiting: dict[int, tuple[Fit, Correction | None]] = {}
+        loads = np.empty((len(cases), len(self._layout.dofs)), dtype=self._operator.dtype)
+        for k, case in enumerate(cases):
+            fit = self._fit(case.load)
+            if not request.collocation and (iterated := self._iterated(case, fit)):
+                solutions[k] = iterated
+                continue
+            correction = self._correction(case, fit)
+            self._write_coarse_load(loads[len(waiting)], case, fit, correction)
+            waiting[k] = fit, correction
+        if not waiting:
+            return list(solutions.values())
 
+        if request.collocation:
+            strengths = [f.strengths - (c.strengths if c else 0) for f, c in waiting.values()]
+            coarse = self.system.basis.prolong(self._collocate(np.transpose(strengths)))
+        else:
+            coarse = self.system.project(loads[: len(waiting)].T)
+        for values, (k, (fit, correction)) in zip(coarse.T, waiting.items(), strict=True):
+            if correction is not None:
+                values += correction.values
+            solutions[k] = self._judged(cases[k], fit, values, request.check)
+        return [solutions[k] for k in range(len(cases))]
+
+    def _iterated(self, case: _Case, fit: Fit) -> Solution | None:
+        """The solution to the space's own accuracy, if the load is rough nearly everywhere."""
+        rough = self._layout.comm.allreduce(int(fit.rough.sum()))
+        if rough <= _WIDESPREAD * self._layout.coarse.count:
+            return None
+        try:
+            return self._finished(case, *self.control.solve(case.task, self._own_accuracy))
+        except NotReachedError:  # Correctors always give an answer, which is then checked.
+            return None
+
+    def _correction(self, case: _Case, fit: Fit) -> Correction | None:
+        """The correctors of the rough cells and of the Dirichlet values, if there are any."""
+        rough = self._fit.rough_part(fit) if self._anywhere(fit.rough) else None
+        if case.lifted is None:
+            return None if rough is None else self._correctors(rough)
+        return self._correctors(-case.lifted.load if rough is None else rough - case.lifted.load)
+
+    def _write_coarse_load(
+        self, out: Scalars, case: _Case, fit: Fit, correction: Correction | None
+    ) -> None:
+        """The broken load that lifting and correctors leave to the space."""
+        np.multiply(fit.load, self._layout.shares, out=out)
+        if case.lifted is not None:
+            out -= case.lifted.load
+        if correction is not None:
+            out -= correction.load
+
+    def _judged(self, case: _Case, fit: Fit, values: Scalars, check: bool) -> Solution:
+        """A broken solution, held to `tol` where that is promised, or else checked if asked."""
         # `tol` does not cover the smooth remainder of a load, unless there are correctors too.
-        corrected = lifted_load is not None or self._anywhere(fit.rough)
+        corrected = case.lifted is not None or self._anywhere(fit.rough)
         resolved = self.met and not self._anywhere(fit.smooth)
         promised = self._tol is not None and (corrected or resolved)
-        if not promised and not request.check:
-            return values, None, 0
-        hints = self.control.hints(task, values)
+        if not promised and not check:
+            return self._finished(case, values)
+        hints = self.control.hints(case.task, values)
         suspected = self.control.suspected(hints)
         if promised and self._tol is not None and (corrected or suspected[0] > self._tol):
-            return self._held_to(self._tol, task, values, hints)
-        if request.check and np.any(suspected > _POOR):
-            return values, self._check(fit, task, values, hints), 0
-        return values, None, 0
+            return self._finished(case, *self._held_to(self._tol, case.task, values, hints))
+        if check and np.any(suspected > _POOR):
+            return self._finished(case, values, self._check(fit, case.task, values, hints))
+        return self._finished(case, values)
 
-    def _corrected_solution(
-        self, fit: Fit, task: Task, lifted_load: Scalars | None, collocation: bool
-    ) -> Scalars:
-        load = self._layout.split_load(task.load)
-        strengths = fit.strengths
-        correction = None
-        if lifted_load is not None or self._anywhere(fit.rough):
-            rough = self._fit.rough_part(fit)
-            correction = self._correctors(rough if lifted_load is None else rough - lifted_load)
-            load -= correction.load
-            strengths = strengths - correction.strengths
-        if collocation:
-            values = self.system.basis.prolong(self._collocate(strengths))
-        else:
-            values = self.system.project(load)
-        return values if correction is None else values + correction.values
+    @cached_property
+    def _own_accuracy(self) -> float:
+        """`tol`, or else the space's error for a random source that is constant on each cell."""
+        if self._tol is not None:
+            return min(self._tol, _ITERATED[1])
+        layout = self._layout
+        sources = self._sources
+        names = layout.coarse.names[layout.coarse.owned[sources.places]] ^ sources.slots
+        strengths = (1 + noise(names, 1)[:, 0]) * (sources.slots < layout.components)
+        load = sources.load(strengths).astype(self._operator.dtype)
+        load -= self.floating.loads @ layout.comm.allreduce(self.floating.modes.T @ load)
+        load *= layout.sharing > 0
+        task = Task(layout.from_dofs.add(load))
+        error, sizes = self.control.estimate(task, self.system.project(load))
+        return float(np.clip(ratios(self.control.gauge.error(error), sizes)[0], *_ITERATED))
 
     def _held_to(
         self, tol: float, task: Task, values: Scalars, hints: Floats
@@ -248,7 +334,7 @@ class Solver:
     def _error_and_size(self, load: Scalars, data: Scalars, solution: Scalars) -> Floats:
         """The norms of a solution's error and of the fine solution."""
         layout = self._layout
-        task, _ = self._task(self._balanced(load)[0], data)
+        task = self._case(load, data, self._lifted(data)).task
         given = layout.from_dofs.gather(solution.astype(self._operator.dtype))
         if task.offset is not None:
             given = given - task.offset

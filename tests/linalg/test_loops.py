@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from dolfinx_slod import SLODError
-from dolfinx_slod.linalg.loops import BlockDiagonal, number
+from dolfinx_slod.linalg.loops import BlockDiagonal, Summation, number, weighted_sizes
 
 
 @pytest.mark.parametrize("columns", [(), (0,), (1,), (2,), (64,)])
@@ -36,3 +36,36 @@ def test_number():
 def test_too_many_keys_are_refused():
     with pytest.raises(SLODError, match="32-bit"):
         number(np.broadcast_to(0, 2**31))
+
+
+@pytest.mark.parametrize("of_x", [1, 1 + 2j])
+@pytest.mark.parametrize("of_blocks", [1, 2 - 1j])
+def test_block_diagonal_keeps_columns_in_one_piece(of_blocks, of_x):
+    rng = np.random.default_rng(0)
+    shapes = [(5, 3), (4, 0), (0, 2), (6, 1), (70, 27)]
+    blocks = [rng.normal(size=shape) * of_blocks**i for i, shape in enumerate(shapes)]
+    for transposed, A in enumerate([block_diag(*blocks), block_diag(*blocks).T]):
+        x = rng.normal(size=(3, A.shape[1])).T * of_x
+        y = BlockDiagonal(blocks).multiply(x, transposed=transposed)
+        np.testing.assert_allclose(y, A @ x, atol=1e-11, strict=True)
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_summation(factor):
+    rng = np.random.default_rng(0)
+    places = rng.integers(0, 20, 100)
+    values = rng.normal(size=100)
+    sums = Summation(places, 25)(factor * values)
+    np.testing.assert_allclose(sums, factor * np.bincount(places, values, 25))
+    with pytest.raises(ValueError, match="not among"):
+        Summation(places, places.max())
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_weighted_sizes(factor):
+    rng = np.random.default_rng(0)
+    x = factor * rng.normal(size=100)
+    w = rng.random(100)
+    squares, peaks = weighted_sizes(x, w, np.array([0, 1, 37, 100]))
+    np.testing.assert_allclose(squares, np.add.reduceat(w * abs(x) ** 2, [0, 1, 37]))
+    np.testing.assert_allclose(peaks, np.maximum.reduceat(w * abs(x), [0, 1, 37]))

@@ -59,7 +59,7 @@ def test_where_rounding_sets_the_limit_it_is_met_or_refused():
         (lambda: elastic((160, 8), (20.0, 1.0)), (20, 1), "sources='linear'"),
         (heat_step, (8, 8), "smaller ones"),
         (seal, (24, 6), "more `layers`"),
-        (lambda: cooled_wall(n=48), (6, 6), "`rtol`"),
+        (cooled_wall, (32, 32), "`rtol`"),
     ],
     ids=["beam", "load", "seal", "Robin"],
 )

@@ -6,7 +6,7 @@
  * No kernel keeps state between calls, so any may run in several threads at once.
  *
  * Begin with tree.h, which describes the elimination. It rests on dense.h, and that on tiles.h
- * and lapack.h. product.c, diagonal.c and hashing.c are passes of their own.
+ * and lapack.h. The other files are passes of their own.
  */
 #pragma once
 #include <math.h>

@@ -138,6 +138,17 @@ PUBLIC Status factorize(const Blocks *blocks, const double (*centres)[3], int do
   return status;
 }
 
+/* About the bytes that a tree holds. */
+PUBLIC int64_t footprint(const Tree *tree) {
+  int64_t bytes = 0;
+  for (int f = 0; f < tree->count; f++) {
+    const Front *front = &tree->fronts[f];
+    int64_t rows = front->lower == front->upper ? front->pivots : 2 * front->pivots;
+    bytes += sizeof(Front) + front->size * (sizeof(int) + rows * sizeof(scalar));
+  }
+  return bytes;
+}
+
 PUBLIC void release(Tree *tree) {
   free(tree->fronts);
   free(tree->order);

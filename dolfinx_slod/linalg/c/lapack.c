@@ -15,6 +15,7 @@ typedef struct {
 } Routines;
 
 static Routines fortran;
+static const scalar zero = 0;
 static const scalar one = 1;
 static const scalar minus_one = -1;
 
@@ -26,6 +27,14 @@ void gemm(bool transposed, lapack_int rows, lapack_int width, lapack_int inner, 
           scalar *y, lapack_int y_stride) {
   Flag op = transposed ? "T" : "N";
   fortran.gemm("N", op, &width, &rows, &inner, &alpha, x, &x_stride, a, &a_stride, &beta, y,
+               &y_stride);
+}
+
+void gemm_right(bool transposed, lapack_int rows, lapack_int width, lapack_int inner,
+                const scalar *x, lapack_int x_stride, const scalar *a, lapack_int a_stride,
+                scalar *y, lapack_int y_stride) {
+  Flag op = transposed ? "T" : "N";
+  fortran.gemm(op, "N", &width, &rows, &inner, &one, a, &a_stride, x, &x_stride, &zero, y,
                &y_stride);
 }
 

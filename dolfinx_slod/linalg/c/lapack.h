@@ -13,6 +13,11 @@ void gemm(bool transposed, lapack_int rows, lapack_int width, lapack_int inner, 
           const scalar *a, lapack_int a_stride, const scalar *x, lapack_int x_stride, scalar beta,
           scalar *y, lapack_int y_stride);
 
+/* y = x op(a), where x is rows x inner, and op(a) is inner x width and is a or its transpose. */
+void gemm_right(bool transposed, lapack_int rows, lapack_int width, lapack_int inner,
+                const scalar *x, lapack_int x_stride, const scalar *a, lapack_int a_stride,
+                scalar *y, lapack_int y_stride);
+
 /* y -= a^T a on the upper triangle, where a is inner x size. */
 void syrk(lapack_int size, lapack_int inner, const scalar *a, lapack_int a_stride, scalar *y,
           lapack_int y_stride);

@@ -3,15 +3,20 @@
 #include "dense.h"
 
 /* y += sign A x for one column or two, where stacked blocks have the given size. This is a single
- * pass over a whole mesh, and as quick as memory. */
+ * pass over a whole mesh, and as quick as memory. Blocks on which x is zero are not read. */
 SPECIALIZED void add_stacked(int size, int width, const Blocks *blocks, double sign,
                              const scalar *restrict x, scalar *restrict y) {
   const scalar *entries = blocks->entries[0];
   scalar given[width][size];
   for (int64_t b = 0; b < blocks->count; b++) {
     const int *dofs = blocks->dofs + b * size;
+    bool any = false;
     for (int j = 0; j < size; j++)
-      for (int c = 0; c < width; c++) given[c][j] = x[(int64_t)dofs[j] * width + c];
+      for (int c = 0; c < width; c++) {
+        given[c][j] = x[(int64_t)dofs[j] * width + c];
+        any = any || given[c][j] != 0;
+      }
+    if (!any) continue;
     for (int i = 0; i < size; i++) {
       const scalar *row = entries + (b * size + i) * size;
       prefetch(row + ENTRIES_AHEAD, size);
