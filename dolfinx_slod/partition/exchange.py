@@ -48,6 +48,11 @@ def deliver(comm: MPI.Comm, ranks: Ints, rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows[:0], *incoming.values()])
 
 
+def anywhere(comm: MPI.Comm, values: np.ndarray) -> bool:
+    """Whether any rank has a value that is not zero. Collective."""
+    return comm.allreduce(bool(values.any()), op=MPI.LOR)
+
+
 def ownership(comm: MPI.Comm, owned: int) -> Ints:
     """Where each rank's range begins in a numbering that is contiguous by rank."""
     return offsets_of(comm.allgather(owned))
