@@ -1,164 +1,221 @@
-"""SLOD beside MUMPS, beside CG with GAMG, and beside the paper's plain recipe, on one core.
+"""SLOD beside the best direct and multigrid solvers, by kind of load, on one core.
 
-Each row is measured in a process of its own, after a small problem has loaded the compiled forms.
-Peak memory counts from then on, so it includes the mesh.
+Each solver runs in a process of its own, after a small problem has loaded the compiled forms.
+A first solution counts from the forms, and a further one from an assembled load. Multigrid
+stops at the first step that is as accurate as SLOD, which it is told for free.
 """
 
 import argparse
 import math
+from dataclasses import dataclass
+from functools import partial
+from statistics import median
 
 from mpi4py import MPI  # noqa: F401  # It must come before DOLFINx.
 
-import dolfinx.fem.petsc
-import numpy as np
-import ufl
 from dolfinx import fem
-from harness import Problem, dispatch, measure, peak_memory, print_table, quickest, timed
-from scipy.sparse.linalg import splu
+from harness import Problem, dispatch, measure, peak_memory, print_table, timed
+from loads import BLOCK, Load, Loads
+from peers import DIRECT, ITERATIVE, Gamg
+from petsc4py import PETSc
 
-#: By name: the cell type, fine cells per side, `coarse`, and the layers to run.
+FIRST = "first solution"
+MEMORY = "peak memory"
+MANY = f"{BLOCK} smooth"
+HEAT = "heat step"
+KINDS = ("smooth", "boundary values", "wells", "oscillating", "rough", MANY)
+AUTO = {"coarse": None, "tol": 1e-3, "sources": "auto"}
+TWO_LAYERS = {"coarse": (32, 32), "layers": 2}
+#: CG with GAMG is exact after so many steps, as far as these errors go.
+EXACT_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Case:
+    """The arguments of a `Problem`, the spaces to build for it, and the further loads."""
+
+    problem: tuple
+    spaces: dict[str, dict]
+    kinds: tuple[str, ...] = ()
+
+
 CASES = {
-    "2d": ("quadrilateral", 512, (32, 32), (2, 3)),
-    "triangles": ("triangle", 512, 1024, (2,)),
-    "large": ("quadrilateral", 2048, (128, 128), (2,)),
-    "3d": ("hexahedron", 64, (16, 16, 16), (1, 2)),
+    "2d": Case((512,), {"auto": AUTO, "2 layers": TWO_LAYERS}, KINDS),
+    "heat": Case((512, "quadrilateral", 1e-2), {"2 layers": TWO_LAYERS}, (HEAT,)),
+    "triangles": Case((512, "triangle"), {"auto": AUTO}, ("smooth",)),
+    "3d": Case((64, "hexahedron"), {"auto": AUTO}, ("smooth",)),
+    "3d-large": Case((96, "hexahedron"), {"auto": AUTO}, ("smooth",)),
 }
 
 
-def mumps(cell, n):
-    """The fine LinearProblem with a Cholesky factorization."""
-    Problem(4, cell).fine().solve()
-    idle, problem = peak_memory(), Problem(n, cell)
+class Trial:
+    """One solver on one case: its first solution, and then the loads with their exact solutions."""
 
-    def solve():
-        linear = problem.fine()
-        linear.solve()
-        return linear
+    def __init__(self, name, first_solution):
+        self.case = CASES[name]
+        first_solution(Problem(8, *self.case.problem[1:]))
+        idle = peak_memory()
+        self.problem = Problem(*self.case.problem)
+        seconds, (self.solver, self.values) = timed(lambda: first_solution(self.problem))
+        self.figures = {FIRST: seconds, MEMORY: peak_memory() - idle}
+        self.loads = Loads(self.problem)
+        self._multigrid = None
 
-    first, linear = timed(solve)
-    memory = peak_memory() - idle
-    further = quickest(lambda: linear.solver.solve(linear.b, linear.x), 5)
-    return {"first": first, "further": further, "memory": memory}
+    def series(self, kind):
+        """The loads of a kind."""
+        if kind == FIRST:
+            return [Load(unit_load(self.problem))]
+        return self.loads.heat_steps(self.solved) if kind == HEAT else self.loads.series(kind)
 
+    def solved(self, vector):
+        """The exact solution for a lifted load."""
+        self._multigrid = self._multigrid or Gamg(self.problem)
+        return self._multigrid.solve(vector, EXACT_STEPS, None)
 
-def gamg(cell, n, error):
-    """The fine LinearProblem with CG and GAMG, stopped at the first iterate within `error`."""
-    problem = Problem(n, cell)
-    options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11}
-    fine, trial = problem.fine(options).solve(), problem.fine(options)
-    for steps in range(1, 100):
-        trial.solver.setTolerances(max_it=steps)
-        trial.solve() if steps == 1 else trial.solver.solve(trial.b, trial.x)
-        if (reached := problem.error(trial.x.array, fine)) <= error:
-            break
-    first, _ = timed(lambda: problem.fine(options | {"ksp_max_it": steps}).solve())
-    further = quickest(lambda: trial.solver.solve(trial.b, trial.x), 3)
-    return {"first": first, "further": further, "error": reached, "steps": steps}
+    def exact(self, load):
+        """The exact solution."""
+        return self.solved(self.loads.lifted(load))
 
-
-def ours(cell, n, coarse, options):
-    """Build and solve; then solve again from an assembled smooth load, and for averages."""
-    small = Problem(8, cell)
-    small.space(2, **options).solve(small.L)
-    idle = peak_memory()
-    problem, coarse = Problem(n, cell), coarse if isinstance(coarse, int) else tuple(coarse)
-    first, (space, uh) = timed(lambda: (s := problem.space(coarse, **options), s.solve(problem.L)))
-    memory, x = peak_memory() - idle, ufl.SpatialCoordinate(problem.V.mesh)
-    smooth = ufl.sin(x[0]) * ufl.sin(x[1]) * ufl.TestFunction(problem.V) * ufl.dx
-    load, ones = dolfinx.fem.petsc.assemble_vector(fem.form(smooth)), np.ones(space.partition.size)
-    result = {
-        "first": first,
-        "memory": memory,
-        "further": quickest(lambda: space.solve(load), 10),
-        "averages": quickest(lambda: space.solve_averages(ones), 30),
-    }
-    if n <= 512 and problem.dimension == 2:
-        small.space(2).estimate_error(small.L, fem.Function(small.V))
-        result["estimate"] = timed(lambda: space.estimate_error(problem.L, uh))[0]
-        result["again"] = timed(lambda: space.estimate_error(problem.L, uh))[0]
-    fine = problem.fine({"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11}).solve()
-    return result | {"error": problem.error(uh.x.array, fine)}
+    def time(self, kind, solve, loads):
+        """Note the usual time of a series, and what its start takes beyond that."""
+        times, solutions = zip(*(timed(partial(solve, load)) for load in loads), strict=True)
+        self.figures[kind] = median(times)
+        self.figures[f"{kind} start"] = max(sum(times) - len(times) * median(times), 0)
+        return solutions[-1]
 
 
-def recipe(n, boxes, layers, sampled=24):
-    """Appendix B on some patches: sparse LU, 5N samples, an SVD and a solve. Multiplied up."""
-    problem, rng, width = Problem(n), np.random.default_rng(0), n // boxes
-    A = fem.assemble_matrix(fem.form(problem.a)).to_scipy()
-    grid = np.rint(n * problem.V.tabulate_dof_coordinates()[:, :2]).astype(int)
-    seconds = 0
-    for centre in rng.integers(0, boxes, (sampled, 2)):
-        low, high = np.maximum(centre - layers, 0), np.minimum(centre + layers + 1, boxes)
-        free = ((grid > 0) & (grid < n)).all(axis=1)
-        inside = ((grid > low * width) & (grid < high * width)).all(axis=1)
-        rim = ((grid >= low * width) & (grid <= high * width)).all(axis=1) & free & ~inside
-        cells = np.indices(high - low).reshape(2, -1).T + low
-        hats = np.clip(width / 2 + 0.5 - abs(grid[inside, None] - (cells + 0.5) * width), 0, 1)
-        loads = hats.prod(axis=2) / n**2
-
-        def solve(inside=inside, rim=rim, loads=loads):
-            rows = A[inside]
-            lu = splu(rows[:, inside].tocsc(), permc_spec="MMD_AT_PLUS_A")
-            samples = rng.uniform(-1, 1, (rim.sum(), 5 * loads.shape[1]))
-            source = np.linalg.svd(loads.T @ lu.solve(rows[:, rim] @ samples))[0][:, -1]
-            return lu.solve(loads @ source)
-
-        seconds += timed(solve)[0]
-    return {"first": seconds / sampled * boxes**2}
+def unit_load(problem):
+    """f = 1, assembled."""
+    load = fem.assemble_vector(fem.form(problem.L)).array.copy()
+    load[problem.fixed] = 0
+    return load
 
 
-def pays_off(slod, other):
-    """The number of solves from which SLOD has taken less time in all."""
-    if slod["first"] <= other["first"]:
-        return 1
-    gain = other["further"] - slod["further"]
-    return 1 + math.ceil((slod["first"] - other["first"]) / gain) if gain > 0 else "never"
+def ours(name, space_name):
+    """The times and the errors of a SLOD space."""
+    options = CASES[name].spaces[space_name]
+
+    def first_solution(problem):
+        small = problem.V.dofmap.index_map.size_local < 1000
+        space = problem.space(**options | ({"coarse": 4} if small else {}))
+        return space, space.solve(problem.L).x.array.copy()
+
+    trial = Trial(name, first_solution)
+    problem = trial.problem
+    u = fem.Function(problem.V)
+
+    def solve(load):
+        problem.g.x.array[problem.fixed] = load.boundary
+        return trial.solver.solve(PETSc.Vec().createWithArray(load.vector), u=u).x.array
+
+    def note_error(kind, values, load):
+        trial.figures[f"{kind} error"] = trial.loads.error(values, trial.exact(load))
+
+    note_error(FIRST, trial.values, trial.series(FIRST)[0])
+    for kind in trial.case.kinds:
+        if kind == MANY:
+            problem.g.x.array[:] = 0
+            block = trial.loads.block()
+            values = trial.time(kind, trial.solver.solve_many, [block] * 3)
+            note_error(kind, values[:, -1], Load(block[:, -1]))
+        else:
+            loads = trial.series(kind)
+            note_error(kind, trial.time(kind, solve, loads), loads[-1])
+    return trial.figures
 
 
-def row(case, name, result, base, note=""):
-    """A line of the table, with ratios to MUMPS."""
-    first, further, memory = map(result.get, ("first", "further", "memory"))
-    return [
-        case,
-        name,
-        f"{result['error']:.1e}" if "error" in result else "",
-        f"{first:.2f} s ({first / base['first']:.2f})" if first else "",
-        f"{1e3 * further:.2f} ms ({further / base['further']:.2g})" if further else "",
-        f"{memory / 1e9:.2f} GB ({memory / base['memory']:.2f})" if memory else "",
-        note,
-    ]
+def direct(name, peer):
+    """The times of a direct solver."""
+
+    def first_solution(problem):
+        solver = DIRECT[peer](problem)
+        return solver, solver.solve(unit_load(problem))
+
+    trial = Trial(name, first_solution)
+    assert trial.loads.error(trial.values, trial.exact(trial.series(FIRST)[0])) < 1e-8
+    for kind in trial.case.kinds:
+        if kind == MANY:
+            trial.time(kind, trial.solver.solve, [trial.loads.block()] * 3)
+        else:
+            loads = trial.series(kind)
+            trial.time(kind, lambda load: trial.solver.solve(trial.loads.lifted(load)), loads)
+    return trial.figures
 
 
-def rows_of(case, repeats):
+def iterative(name, peer, rival):
+    """The times of multigrid, at the errors of a `rival`."""
+    trial = Trial(name, lambda problem: (ITERATIVE[peer](problem), unit_load(problem)))
+    set_up = trial.figures[FIRST]
+
+    def solve(steps, load):
+        return trial.solver.solve(trial.loads.lifted(load), steps, load.start)
+
+    for kind in (FIRST, *trial.case.kinds):
+        loads = trial.series("smooth" if kind == MANY else kind)[-3:]
+        exact = trial.exact(loads[-1])
+        steps = 1
+        while trial.loads.error(solve(steps, loads[-1]), exact) > rival[f"{kind} error"]:
+            steps += 1
+        trial.time(kind, partial(solve, steps), loads)
+    trial.figures[FIRST] += set_up
+    if MANY in trial.figures:
+        trial.figures[MANY] *= BLOCK
+    return trial.figures
+
+
+def pays_off(kind, slod, peers):
+    """The number of further solves from which SLOD has taken less time in all than each peer."""
+    counts = []
+    for peer in peers:
+        gain = peer[kind] - slod[kind]
+        if gain <= 0:
+            return "never"
+        counts.append((slod[FIRST] + slod[f"{kind} start"] - peer[FIRST]) / gain)
+    return max(math.ceil(max(counts) * (BLOCK if kind == MANY else 1)), 0)
+
+
+def written(kind, figure):
+    """A figure with its unit."""
+    if kind == MEMORY:
+        return f"{figure / 1e9:.2f} GB"
+    return f"{figure:.3g} s" if figure >= 0.9995 else f"{1e3 * figure:.3g} ms"
+
+
+def rows_of(name, peers, repeats):
     """Measure one case."""
-    cell, n, coarse, all_layers = CASES[case]
-    base = measure(mumps, cell, n, repeats=repeats)
-    yield row(case, "MUMPS", base, base)
-    for layers in all_layers:
-        slod = measure(ours, cell, n, coarse, {"layers": layers}, repeats=repeats)
-        multigrid = measure(gamg, cell, n, slod["error"])
-        note = f"from solve {pays_off(slod, base)} against MUMPS, {pays_off(slod, multigrid)} GAMG"
-        yield row(case, f"SLOD, layers={layers}", slod, base, note)
-        yield row(case, "  solve_averages", {"further": slod["averages"]}, base)
-        if case == "2d":
-            estimate = {"first": slod["estimate"], "further": slod["again"]}
-            yield row(case, "  estimate_error", estimate, base)
-            yield row(case, "  the paper's recipe", measure(recipe, n, coarse[0], layers), base)
-        yield row(case, f"  GAMG, {multigrid['steps']} steps", multigrid, base)
-    if case == "2d":
-        yield row(case, "SLOD, tol=1e-4", measure(ours, cell, n, coarse, {"tol": 1e-4}), base)
+    case = CASES[name]
+    run = partial(measure, repeats=repeats)
+    directs = {peer: run(direct, name, peer) for peer in peers if peer in DIRECT}
+    for space in case.spaces:
+        slod = run(ours, name, space)
+        others = {peer: run(iterative, name, peer, slod) for peer in peers if peer in ITERATIVE}
+        others = [(directs | others)[peer] for peer in peers]
+        for kind in (FIRST, MEMORY, *case.kinds):
+            figures = [solver[kind] for solver in (slod, *others)]
+            yield [
+                f"{name}, {space}" if kind == FIRST else "",
+                kind,
+                f"{slod[f'{kind} error']:.0e}" if kind != MEMORY else "",
+                *(written(kind, figure) for figure in figures),
+                f"{figures[0] / min(figures[1:]):.2f}" if others else "",
+                pays_off(kind, slod, others) if others and kind in case.kinds else "",
+            ]
 
 
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    meaning = f"any of {', '.join(CASES)}; the last two take some minutes each"
-    parser.add_argument("cases", nargs="*", default=["2d", "triangles"], help=meaning)
-    parser.add_argument("--repeats", type=int, default=3, help="runs to take the least of")
+    meaning = f"any of {', '.join(CASES)}; the direct solvers take minutes in 3D"
+    parser.add_argument("cases", nargs="*", default=["2d", "heat"], help=meaning)
+    everyone = [*DIRECT, *ITERATIVE]
+    parser.add_argument("--peers", nargs="*", default=everyone, choices=everyone)
+    parser.add_argument("--repeats", type=int, default=1, help="runs to take the least of")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()}")
-    header = ["case", "solver", "error", "forms to solution", "further solve", "peak", "pays off"]
-    print_table(header, [line for case in args.cases for line in rows_of(case, args.repeats)])
+    header = ["Space", "Load", "Error", "SLOD", *args.peers, "Over the best", "Pays off"]
+    rows = [row for name in args.cases for row in rows_of(name, args.peers, args.repeats)]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

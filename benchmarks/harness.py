@@ -1,4 +1,4 @@
-"""What the benchmarks share: the problems, and measurements in fresh single-threaded processes."""
+"""What the benchmarks share: the problem, and measurements in fresh processes."""
 
 import json
 import os
@@ -9,63 +9,62 @@ import time
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_slod as slod
 
-MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 
 
 class Problem:
-    """-div A grad u = 1 on n cells a side, with u = 0 on the boundary.
+    """-div A grad u = 1 on n cells a side, with u = g on the boundary. At first g is zero.
 
     A is uniform in [0.01, 1] on a grid of at most 128 values a side: in 2D, the paper's.
+    With a time `step`, the operator is u / step - div A grad u.
     """
 
-    def __init__(self, n, cell="quadrilateral"):
-        comm, kind = MPI.COMM_WORLD, mesh.CellType[cell]
+    def __init__(self, n, cell="quadrilateral", step=None):
         self.dimension = d = 3 if cell == "hexahedron" else 2
+        self.step = step
         create = mesh.create_unit_cube if d == 3 else mesh.create_unit_square
-        domain = create(comm, *[n] * d, kind)
-        values = np.random.default_rng(0).uniform(0.01, 1, [min(n, 128)] * d)
+        domain = create(MPI.COMM_WORLD, *[n] * d, mesh.CellType[cell])
         self.V = V = fem.functionspace(domain, ("Lagrange", 1))
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        u = ufl.TrialFunction(V)
+        v = ufl.TestFunction(V)
+        values = np.random.default_rng(0).uniform(0.01, 1, [min(n, 128)] * d)
         A = slod.coefficient_from_array(domain, values)
-        self.a, self.L = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
-        domain.topology.create_connectivity(d - 1, d)
-        dofs = fem.locate_dofs_topological(V, d - 1, mesh.exterior_facet_indices(domain.topology))
-        self.bcs = [fem.dirichletbc(0.0, dofs, V)]
+        self.mass = ufl.inner(u, v) * ufl.dx
+        self.a = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        if step:
+            self.a += 1 / step * self.mass
+        self.L = v * ufl.dx
 
-    def fine(self, options=MUMPS):
-        """DOLFINx's own problem."""
-        return dolfinx.fem.petsc.LinearProblem(
-            self.a, self.L, bcs=self.bcs, petsc_options_prefix="fine_", petsc_options=options
-        )
+        domain.topology.create_connectivity(d - 1, d)
+        facets = mesh.exterior_facet_indices(domain.topology)
+        self.fixed = fem.locate_dofs_topological(V, d - 1, facets)
+        self.g = fem.Function(V)
+        self.bcs = [fem.dirichletbc(self.g, self.fixed)]
 
     def space(self, coarse, **options):
         """A SLOD space."""
         return slod.SLODSpace(self.a, bcs=self.bcs, coarse=coarse, **options)
 
-    def error(self, values, fine):
-        """The relative energy error of an array of dofs against a Function. Serial only."""
-        A, exact = fem.assemble_matrix(fem.form(self.a)).to_scipy(), fine.x.array
-        return float(np.sqrt((values - exact) @ A @ (values - exact) / (exact @ A @ exact)))
-
 
 def timed(action):
-    """The seconds that the slowest rank takes for `action`, and its result."""
-    MPI.COMM_WORLD.barrier()
-    start = time.perf_counter()
+    """The seconds that `action` takes, and its result.
+
+    A process that has one core counts its processor time. Otherwise the slowest rank's wall
+    clock counts.
+    """
+    comm = MPI.COMM_WORLD
+    alone = comm.size == 1 and len(os.sched_getaffinity(0)) == 1
+    clock = time.process_time if alone else time.perf_counter
+    comm.barrier()
+    start = clock()
     result = action()
-    return MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX), result
-
-
-def quickest(action, repeats):
-    """The least time of several calls."""
-    return min(timed(action)[0] for _ in range(repeats))
+    return comm.allreduce(clock() - start, MPI.MAX), result
 
 
 def peak_memory():
@@ -74,18 +73,20 @@ def peak_memory():
     return MPI.COMM_WORLD.allreduce(own, MPI.MAX)
 
 
-def measure(function, *arguments, ranks=1, repeats=1):
-    """Call a function of the running script in a new process, and return its dict.
+def measure(function, *arguments, ranks=1, cores=1, repeats=1):
+    """Call a function of the running script in new processes, and return its dict of numbers.
 
     Each figure is the least of `repeats` runs. The script must end by calling `dispatch`.
     """
     call = json.dumps([function.__name__, arguments])
-    command = ["mpiexec", "-n", str(ranks), sys.executable, sys.argv[0], "--call", call]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    runs = [
-        json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
-        for _ in range(repeats)
-    ]
+    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[-cores:]))
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = ["taskset", "-c", chosen, *launcher, sys.executable, sys.argv[0], "--call", call]
+    environment = os.environ | _ONE_THREAD
+    if cores > ranks:  # Leave the library its threads.
+        del environment["OMP_NUM_THREADS"]
+    outputs = [subprocess.check_output(command, env=environment) for _ in range(repeats)]
+    runs = [json.loads(output.splitlines()[-1]) for output in outputs]
     return {key: min(run[key] for run in runs) for key in runs[0]}
 
 

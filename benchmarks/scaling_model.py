@@ -49,7 +49,10 @@ def main():
     """Print the check and the projection."""
     rows = []
     for ranks in (1, 2, 4, 8):
-        counted, expected = measure(count, ranks=ranks), model(BOXES**2, ranks, WIDTH, LAYERS)
+        counted, expected = (
+            measure(count, ranks=ranks, cores=ranks),
+            model(BOXES**2, ranks, WIDTH, LAYERS),
+        )
         pairs = [
             f"{counted[key] / unit:.4g} / {expected[key] / unit:.4g}"
             for key, unit in (("patches", 1), ("basis", 1e6), ("sent", 1e6))
