@@ -85,7 +85,7 @@ class Trial:
 
 
 def unit_load(problem):
-    """f = 1, assembled."""
+    """The source f = 1, assembled."""
     load = fem.assemble_vector(fem.form(problem.L)).array.copy()
     load[problem.fixed] = 0
     return load

@@ -44,7 +44,7 @@ class Loads:
         return Load(self._mass @ np.sin((1 + k / COUNT) * self._x).prod(axis=0))
 
     def boundary_values(self, k, rng):
-        """f = 1, with a plane wave on all of the boundary."""
+        """The source f = 1, with a plane wave on all of the boundary."""
         wave = np.sin(rng.uniform(1, 4, len(self._x)) @ self._x[:, self._problem.fixed] + k)
         return Load(self._mass @ np.ones(self._x.shape[1]), wave)
 
