@@ -6,6 +6,7 @@ from typing import Self
 from dolfinx_slod.arrays import Bools, Floats, Scalars
 from dolfinx_slod.fem import terms
 from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.fem.changes import Snapshot
 from dolfinx_slod.fem.discretization import Digest, Discretization
 from dolfinx_slod.fem.elements import ElementOperator
 from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHarmonics
@@ -33,7 +34,8 @@ class Setting:
         touched: For each owned fine cell, the dofs on which the form is not zero.
         operator: The form.
         floating: Its kernel, and the anchored operator that patches are solved with.
-        digest: What the form was assembled from.
+        digest: Hashes of what the form was assembled from.
+        snapshot: The values of its coefficients then.
     """
 
     fine: Discretization
@@ -46,6 +48,7 @@ class Setting:
     operator: BrokenOperator
     floating: Floating
     digest: Digest
+    snapshot: Snapshot
 
     @classmethod
     def gather(
@@ -74,13 +77,18 @@ class Setting:
             operator=operator,
             floating=_kernel(fine, assembler, operator, parts),
             digest=elements.digest,
+            snapshot=Snapshot(fine),
         )
 
-    def with_elements(self, elements: ElementOperator) -> "Setting":
-        """The same cells with another operator, which is zero in the same places."""
-        operator = BrokenOperator.gather(self.layout, elements)
-        floating = _kernel(self.fine, self.assembler, operator, self.parts)
-        return replace(self, operator=operator, floating=floating, digest=elements.digest)
+    def with_operator(self, operator: BrokenOperator) -> "Setting":
+        """The same cells with the present operator, which is zero in the same places."""
+        return replace(
+            self,
+            operator=operator,
+            floating=_kernel(self.fine, self.assembler, operator, self.parts),
+            digest=self.fine.digest(),
+            snapshot=Snapshot(self.fine),
+        )
 
     def condenser(
         self, *, norms: bool = False, facets: bool = False, springs: bool = True

@@ -12,6 +12,7 @@ from dolfinx_slod.construct.pipeline import Built, build, build_on, plan_for
 from dolfinx_slod.construct.rebuild import rebuild
 from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.construct.tolerance import renew_to_tolerance
+from dolfinx_slod.fem import checks
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.elements import assemble_operator
 from dolfinx_slod.linalg.communicator import collect_garbage
@@ -19,8 +20,12 @@ from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.graphs import within
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.basis import Basis
+from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.matrices import mended_matrix
+
+#: Up to this share of the fine cells, it pays to assemble those alone.
+_FEW = 0.25
 
 
 @dataclass(frozen=True)
@@ -62,15 +67,14 @@ def find_change(built: Built) -> Change | None:
     setting = built.setting
     fine = setting.fine
     collect_garbage(fine.comm)
-    if fine.comm.allreduce(fine.digest().mesh != setting.digest.mesh, op=MPI.LOR):
+    digest = fine.digest()
+    if fine.comm.allreduce(digest.mesh != setting.digest.mesh, op=MPI.LOR):
         return None
-    if has_changed(built):
-        elements = assemble_operator(fine, setting.assembler)
-        same = elements.traits == setting.operator.traits
-        same = same and np.array_equal(elements.touched, setting.touched)
-        if not fine.comm.allreduce(same, op=MPI.LAND):
+    if fine.comm.allreduce(digest != setting.digest, op=MPI.LOR):
+        operator = _assembled_in_part(setting) or _assembled_whole(setting)
+        if operator is None:
             return None
-        setting = setting.with_elements(elements)
+        setting = setting.with_operator(operator)
 
     layout = setting.layout
     changed, rescaled = _differences(built.made_for, setting.floating.anchored)
@@ -89,7 +93,8 @@ def renew(built: Built, change: Change) -> Built:
     options = replace(built.options, periodic=False)
     layers = built.solver.layers
     if not change.share and built.made_for is built.setting.floating.anchored:
-        return replace(built, setting=replace(built.setting, digest=setting.digest))
+        same = replace(built.setting, digest=setting.digest, snapshot=setting.snapshot)
+        return replace(built, setting=same)
     if not METHODS[options.method].cellwise:
         return build_on(setting, options, _first_layers(built))
     if options.tol is not None:
@@ -107,10 +112,11 @@ def renew(built: Built, change: Change) -> Built:
     return Built.of(setting, options, system, layers, _lasting_gains(built, setting))
 
 
-def keep_basis(built: Built, change: Change) -> Built:
+def keep_basis(built: Built, change: Change, calibration: Calibration | None) -> Built:
     """The old basis with the new operator: a preconditioner, and no more. Collective."""
     system = CoarseSystem(built.basis, change.setting.floating.anchored, None)
     kept = Built.of(change.setting, built.options, system, built.solver.layers)
+    kept.solver.control.inherited = calibration
     return replace(kept, made_for=built.made_for)
 
 
@@ -122,6 +128,34 @@ def build_afresh(built: Built) -> Built:
         options = replace(options, layers=_first_layers(built))
     fine = Discretization(old.a, old.bcs, old.options)
     return build(fine, built.setting.layout.coarse.labelling, options)
+
+
+def _assembled_in_part(setting: Setting) -> BrokenOperator | None:
+    """The present operator, assembled only on the fine cells whose coefficients have changed.
+
+    That takes few such cells, and matrices on them that are plainly as definite as before.
+    """
+    fine = setting.fine
+    traits = setting.operator.traits
+    cells = setting.snapshot.changed_cells() if traits.definite else None
+    if cells is None or fine.comm.allreduce(len(cells)) > _FEW * fine.geometry.total:
+        return None
+    matrices = traits.sign * setting.assembler.element_matrices(fine.a, cells)
+    touched = matrices.diagonal(axis1=1, axis2=2) != 0
+    plain = np.isfinite(matrices).all() and all(checks.classify(matrices))
+    if not fine.comm.allreduce(plain and np.array_equal(touched, setting.touched[cells]), MPI.LAND):
+        return None
+    return setting.operator.replaced(cells, matrices)
+
+
+def _assembled_whole(setting: Setting) -> BrokenOperator | None:
+    """The present operator, unless it is of another kind or zero in other places."""
+    elements = assemble_operator(setting.fine, setting.assembler)
+    same = elements.traits == setting.operator.traits
+    same = same and np.array_equal(elements.touched, setting.touched)
+    if not setting.fine.comm.allreduce(same, op=MPI.LAND):
+        return None
+    return BrokenOperator.gather(setting.layout, elements)
 
 
 def _first_layers(built: Built) -> int:

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Ints, Scalars
 from dolfinx_slod.fem.discretization import Discretization
 
 
@@ -25,9 +25,12 @@ class Assembler:
         self._fine = fine
         self._templates: dict[int, fem.Function] = {}
 
-    def element_matrices(self, form: ufl.Form) -> Scalars:
-        """Each owned cell's matrix of a bilinear form, with shape (cells, n, n)."""
+    def element_matrices(self, form: ufl.Form, cells: Ints | None = None) -> Scalars:
+        """The matrices of a bilinear form on some owned `cells` or all, in shape (cells, n, n)."""
         nodes = self._broken_space.dofmap.list[: self._fine.geometry.count]
+        if cells is not None:
+            nodes = nodes[cells]
+            form = _restricted(form, cells)
         count, n = nodes.shape
         c = self._fine.components
         if form.empty():
@@ -39,7 +42,7 @@ class Assembler:
 
         # A cell's rows hold its own columns, or nothing if no integral covers the cell.
         data = self._fine.narrowed(matrix.data).reshape(-1, n, c, c)
-        covered = np.diff(matrix.indptr)[nodes[:, 0]] > 0
+        covered = matrix.indptr[nodes[:, 0] + 1] > matrix.indptr[nodes[:, 0]]
         if covered.all() and np.array_equal(nodes.ravel(), np.arange(nodes.size)):
             rows = data[: nodes.size].reshape(count, n, n, c, c)
         else:
@@ -111,3 +114,14 @@ class Assembler:
             shape=given.reference_value_shape or None,
         )
         return fem.functionspace(self._fine.space.mesh, element)
+
+
+def _restricted(form: ufl.Form, cells: Ints) -> ufl.Form:
+    """A form that is the same on these cells, and cheaper where its cell terms have no tags."""
+    over_cells = form.integrals_by_type("cell")
+    if any(integral.subdomain_id() != "everywhere" for integral in over_cells):
+        return form
+    tags = [(1, cells.astype(np.int32))]
+    narrow = [integral.reconstruct(subdomain_id=1, subdomain_data=tags) for integral in over_cells]
+    others = [integral for integral in form.integrals() if integral.integral_type() != "cell"]
+    return ufl.Form(narrow + others)

@@ -91,6 +91,14 @@ class Scatter:
             result[self._places[rank]] = rows
         return result
 
+    def gather_some(self, rows: Ints, values: np.ndarray) -> tuple[Ints, np.ndarray]:
+        """Given `values` for only some owned `rows`: where those are wanted, and their values."""
+        numbers = np.full(self._owned, -1)
+        numbers[rows] = ownership(self._comm, len(rows))[self._comm.rank] + np.arange(len(rows))
+        numbers = self.gather(numbers)
+        places = np.flatnonzero(numbers >= 0)
+        return places, Scatter(self._comm, len(rows), numbers[places]).gather(values)
+
     def add(self, values: Scalars) -> Scalars:
         """Sum a value for each wanted row into the owned rows, or each column of values."""
         if values.ndim > 1:

@@ -82,6 +82,15 @@ class BrokenOperator:
             self, matrices=matrices, norms=matrices if self.traits.definite else self.norms
         )
 
+    def replaced(self, cells: Ints, matrices: Floats) -> "BrokenOperator":
+        """A definite operator, with new `matrices` on some of DOLFINx's cells. Collective."""
+        layout = self.layout
+        elements, arrived = layout.from_elements.gather_some(cells, matrices)
+        whole = self.matrices.copy()
+        whole[elements] = arrived
+        diagonal = layout.sum_at_dofs(np.abs(whole.diagonal(axis1=1, axis2=2)))
+        return replace(self, matrices=whole, norms=whole, diagonal=diagonal)
+
     def cell_elements(self, place: int) -> Ints:
         """The dofs of each element of an owned cell, numbered within the cell."""
         layout = self.layout

@@ -89,8 +89,9 @@ class CoarseSystem:
         comm = self.basis.layout.comm
         x, energy = self._weakest_combination()
         signs = np.sign(self.basis.noise(2)[:, 1])
-        squares = [np.sum(np.abs(self.basis.integrals(y)) ** 2) for y in (x, signs * x)]
-        left, scale = comm.allreduce(np.array(squares))
+        functions = self.basis.prolong(np.column_stack([x, signs * x]))
+        integrals = self.basis.layout.integration @ functions
+        left, scale = comm.allreduce(np.sum(np.abs(integrals) ** 2, axis=0))
         if not energy > _SINGULAR and not left < _PROPER**2 * scale:
             raise singular_problem()
         # Functions for higher moments have no averages to begin with.

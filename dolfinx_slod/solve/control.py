@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.patches.operator import BrokenOperator
+from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.gauge import Gauge, ratios
 from dolfinx_slod.solve.iteration import FineIteration, NotReachedError, Outcome
@@ -50,6 +51,7 @@ class ErrorControl:
     Attributes:
         gauge: The measures.
         gains: The largest ratio of an error to its hint that has been seen, or `None`.
+        inherited: What the iteration can take over from an earlier one with this basis, or `None`.
     """
 
     def __init__(
@@ -61,11 +63,12 @@ class ErrorControl:
         self._system = system
         self.gauge = Gauge(operator)
         self.gains = gains
+        self.inherited: Calibration | None = None
 
     @cached_property
     def iteration(self) -> FineIteration:
         """The iteration, set up at first use."""
-        return FineIteration(self._operator, self._system, self.gauge)
+        return FineIteration(self._operator, self._system, self.gauge, self.inherited)
 
     def solve(
         self, task: Task, rtol: float, most: int | None = None, start: Scalars | None = None

@@ -19,6 +19,7 @@ from dolfinx_slod.errors import SLODError
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.krylov import Run, run_krylov
 from dolfinx_slod.patches.operator import BrokenOperator
+from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem, singular_problem
 from dolfinx_slod.solve.gauge import Gauge, ratios
 from dolfinx_slod.solve.matrices import fine_matrix
@@ -80,17 +81,33 @@ class FineIteration:
         weakest: The λ above.
     """
 
-    def __init__(self, operator: BrokenOperator, system: CoarseSystem, gauge: Gauge) -> None:
-        """Assemble the fine matrix, choose a smoother, and measure λ."""
+    def __init__(
+        self,
+        operator: BrokenOperator,
+        system: CoarseSystem,
+        gauge: Gauge,
+        inherited: Calibration | None = None,
+    ) -> None:
+        """Assemble the fine matrix. Choose a smoother and measure λ, unless both are inherited."""
         self._layout = operator.layout
         self._definite = operator.traits.definite
         self._system = system
         self._gauge = gauge
         self._matrix = petsc.Operator(fine_matrix(operator), operator.dtype)
 
-        run = self._choose_smoother()
-        self.weakest = min(run.least, 1.0) / _SAFETY
-        self.probe_steps = run.steps
+        self._scale = 1.0 if inherited is None else inherited.most
+        if inherited is None:
+            run = self._choose_smoother()
+            inherited = Calibration(operator, self._smoother, min(run.least, 1.0) / _SAFETY)
+        self._first = inherited
+        self._smoother: PETSc.PC = inherited.smoother
+        self.weakest = inherited.weakest * inherited.least / inherited.most
+
+    @property
+    def calibration(self) -> Calibration:
+        """The smoother, with all that the solves have shown of λ. Not collective."""
+        first = self._first
+        return replace(first, weakest=self.weakest * first.most / first.least)
 
     def solve(
         self, load: Scalars, goal: Goal, start: Scalars | None = None, most: int | None = None
@@ -257,6 +274,7 @@ class FineIteration:
         coarse solve, smoother and coarse solve, and the next residual is orthogonal again.
         """
         smoothed = self._matrix.through(self._smoother.apply, residual)
+        smoothed /= self._scale
         return smoothed + self._coarse(residual - self._matrix(smoothed))
 
     def _bounds(self, residual: Scalars, smoothed: Scalars) -> tuple[float, Floats]:
