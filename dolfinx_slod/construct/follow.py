@@ -14,6 +14,7 @@ from dolfinx_slod.construct import update
 from dolfinx_slod.construct.pipeline import Built
 from dolfinx_slod.errors import SLODError
 from dolfinx_slod.solve.calibration import Calibration
+from dolfinx_slod.solve.history import History
 from dolfinx_slod.solve.solver import Request, Solution
 
 #: What renewing all cells costs, in steps of the iteration.
@@ -50,9 +51,9 @@ class Follower:
 
     def __init__(self, built: Built) -> None:
         """Start from a new space."""
-        self._last: Scalars | None = None
+        self._history = History(built.setting.fine.comm)
         self._last_steps = 0
-        self._guess: Scalars | None = None
+        self.built = built
         self._start(built)
 
     @property
@@ -69,7 +70,6 @@ class Follower:
         """Take up the present coefficients, with the old basis if that pays."""
         if not update.has_changed(self.built):
             return
-        self._guess = self._last
         self._rival = None
         change = update.find_change(self.built)
         if change is None:
@@ -87,12 +87,11 @@ class Follower:
         self._rival = rival
 
     def solve(self, load: Scalars, data: Scalars, request: Request) -> Solution:
-        """Solve. The first solve after a change starts from the last solution before it."""
-        solution = self._solve(load, data, replace(request, guess=self._guess))
+        """Solve. An iteration starts from what the last solutions show."""
         if request.rtol is None:
-            return solution
-        self._guess = None
-        self._last = solution.values
+            return self.built.solver.solve(load, data, request)
+        self._history.announce(load)
+        solution = self._solve(load, data, replace(request, history=self._history))
         self._last_steps = solution.steps
         self._calibration = self.built.solver.control.iteration.calibration
 
@@ -126,6 +125,8 @@ class Follower:
         return solution
 
     def _start(self, built: Built) -> None:
+        if built.setting.layout is not self.built.setting.layout:  # Other dofs may be held.
+            self._history = History(built.setting.fine.comm)
         self.built = built
         self._usual_steps = 0
         self._extra_steps = 0

@@ -10,10 +10,13 @@ from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.gauge import Gauge, ratios
+from dolfinx_slod.solve.history import History
 from dolfinx_slod.solve.iteration import FineIteration, NotReachedError, Outcome
 
 #: `rtol` allows this many times as much error in any one value, against the solution's span.
 _VALUE_SHARE = 20.0
+#: No solve aims below this unless it is asked to, since rounding errors may be near.
+_LOWEST_AIM = 1e-10
 #: An estimate stops once what may be missing is this share of what it has found.
 _ESTIMATE_SLACK = 0.3
 #: Relative errors below this are rounding error.
@@ -71,7 +74,11 @@ class ErrorControl:
         return FineIteration(self._operator, self._system, self.gauge, self.inherited)
 
     def solve(
-        self, task: Task, rtol: float, most: int | None = None, start: Scalars | None = None
+        self,
+        task: Task,
+        rtol: float,
+        most: int | None = None,
+        start: Scalars | History | None = None,
     ) -> tuple[Scalars, float, int]:
         """The broken function with zero values, its relative error, and the steps taken.
 
@@ -79,27 +86,32 @@ class ErrorControl:
             task: The problem.
             rtol: The relative error to reach.
             most: Where to give up, if sooner than usual.
-            start: A guess at that function.
+            start: A guess at that function, or the solves before. Those may lower the aim.
 
         Raises:
             NotReachedError: If the error stays above `rtol`.
         """
         gather = self._layout.from_dofs.gather
         shares = np.array([rtol, _VALUE_SHARE * rtol])
+        aim = shares
         sizes = np.zeros(2)
 
         def goal(guess: Scalars) -> Floats:
             sizes[:] = self.gauge.solution(task.varying(gather(guess)), task.offset)
-            return shares * sizes
+            return aim * sizes
 
-        start = None if start is None else self._layout.from_dofs.insert(start)
-        outcome = self.iteration.solve(task.load, goal, start, most)
+        if isinstance(start, History):
+            aim = shares * min(max(start.share, _LOWEST_AIM / rtol), 1)
+            outcome = self.iteration.solve_next(start, task.load, goal, most)
+        else:
+            start = None if start is None else self._layout.from_dofs.insert(start)
+            outcome = self.iteration.solve(task.load, goal, start, most)
         values = gather(outcome.solution)
         errors = ratios(outcome.errors, sizes)
         if outcome.stalled:  # Values cannot be better than their own rounding, whatever the span.
             whole = task.varying(values) + (0 if task.offset is None else task.offset)
             errors[1] = outcome.errors[1] / max(sizes[1], self.gauge.largest(whole))
-        if not outcome.reached and not (outcome.stalled and np.all(errors <= shares)):
+        if not outcome.reached and not np.all(errors <= shares):
             raise _not_reached(outcome, max(errors[0], errors[1] / _VALUE_SHARE), rtol)
         return values, float(errors[0]), outcome.steps
 

@@ -22,6 +22,7 @@ from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem, singular_problem
 from dolfinx_slod.solve.gauge import Gauge, ratios
+from dolfinx_slod.solve.history import Direction, History
 from dolfinx_slod.solve.matrices import fine_matrix
 from dolfinx_slod.solve.preconditioner import Smoother
 
@@ -94,6 +95,8 @@ class FineIteration:
         self._system = system
         self._gauge = gauge
         self._matrix = petsc.Operator(fine_matrix(operator), operator.dtype)
+        self._inverse_diagonal = 1 / np.where(gauge.diagonal > 0, gauge.diagonal, np.inf)
+        self._token = object()  # Stands for this iteration, without keeping it alive.
 
         self._scale = 1.0 if inherited is None else inherited.most
         if inherited is None:
@@ -112,16 +115,36 @@ class FineIteration:
     def solve(
         self, load: Scalars, goal: Goal, start: Scalars | None = None, most: int | None = None
     ) -> Outcome:
-        """The coarse solution, improved in rounds until the `goal` is met, or `most` steps pass.
+        """The coarse solution, improved until the `goal` is met, or `most` steps pass.
 
-        Each round starts from the true residual. What it adds is the error of the round before,
-        which shows where rounding errors keep the bound from falling. If there is a `start`, the
-        coarse solve corrects that.
+        If there is a `start`, the coarse solve corrects that.
         """
         if start is None:
-            solution = self._coarse(load)
-        else:
-            solution = start + self._coarse(load - self._matrix(start))
+            return self._improved(self._coarse(load), load, goal, most)
+        return self._improved(start + self._coarse(load - self._matrix(start)), load, goal, most)
+
+    def solve_next(self, history: History, load: Scalars, goal: Goal, most: int | None) -> Outcome:
+        """The same, from the best start that a `history` gives. The solution joins that."""
+        history.adapt(self._token, self._direction)
+        coarse = self._coarse(load)
+        residual = load - self._matrix(coarse)
+        weights = None if self._definite else self._inverse_diagonal
+        outcome = self._improved(coarse + history.correction(residual, weights), load, goal, most)
+        if outcome.steps and (outcome.reached or outcome.stalled):
+            history.add(outcome.solution, self._direction(outcome.solution - coarse))
+        return outcome
+
+    def _direction(self, values: Scalars) -> Direction:
+        """What is left of a function without its part in the space."""
+        values = values - self._coarse(self._matrix(values))
+        return Direction(values, self._matrix(values))
+
+    def _improved(self, solution: Scalars, load: Scalars, goal: Goal, most: int | None) -> Outcome:
+        """Improve, in rounds, a solution whose residual is orthogonal to the space.
+
+        Each round starts from the true residual. What it adds is the error of the round before,
+        which shows where rounding errors keep the bound from falling.
+        """
         most = most or _MOST_STEPS
         steps = 0
         last_change = np.inf
@@ -205,7 +228,6 @@ class FineIteration:
         Near a resonance, rounding errors end a run early. So the true residual decides.
         """
         comm = self._layout.comm
-        diagonal = np.where(self._gauge.diagonal > 0, self._gauge.diagonal, np.inf)
         total = Run(0 * load, 0, converged=True, least=1.0, reduction=0.0)
         residual = load
         last_size = np.inf
@@ -217,7 +239,7 @@ class FineIteration:
             if not self._gauge.largest(solution) < _SINGULAR:
                 raise singular_problem()
             residual = load - self._matrix(solution)
-            size = np.sqrt(comm.allreduce(np.sum(np.abs(residual / diagonal) ** 2)))
+            size = np.sqrt(comm.allreduce(np.sum(np.abs(residual * self._inverse_diagonal) ** 2)))
             if run.converged or size <= _PROBE_TARGET:
                 return total
             if not size < last_size / 2:

@@ -17,6 +17,7 @@ from dolfinx_slod.solve.control import ErrorControl, NotReachedError
 from dolfinx_slod.solve.correctors import Correction, Correctors
 from dolfinx_slod.solve.floating import Floating
 from dolfinx_slod.solve.gauge import ratios
+from dolfinx_slod.solve.history import History
 from dolfinx_slod.solve.judge import Judge
 from dolfinx_slod.solve.loads import Fit, SourceFit
 
@@ -38,12 +39,14 @@ class Request:
         rtol: The relative error to iterate to, if any.
         check: Whether to warn of a poor solution.
         most_steps: Where to give up the iteration, if sooner than usual.
+        history: The solves before, for the iteration to learn from and to add to.
     """
 
     collocation: bool = False
     rtol: float | None = None
     check: bool = False
     most_steps: int | None = None
+    history: History | None = None
 
 
 @dataclass(frozen=True)
@@ -114,9 +117,8 @@ class Solver:
         case = self._cases.pose(load, data, self._cases.lifted(data))
         if request.rtol is None:
             return self._own_solutions([case], request)[0]
-        return self._finished(
-            case, *self.control.solve(case.task, request.rtol, request.most_steps)
-        )
+        found = self.control.solve(case.task, request.rtol, request.most_steps, request.history)
+        return self._finished(case, *found)
 
     def solve_many(self, loads: Scalars, data: Scalars, request: Request) -> Scalars:
         """A column for the method's own solution of each row of `loads`."""
