@@ -40,12 +40,15 @@ class Built:
         solver: Its basis, and all that is done with it.
         made_for: The anchored operator that the basis was built from. This is the setting's,
             unless an old basis is kept to precondition a new operator.
+        cramped: Whether its patches are smaller than a build makes them, as in some old files.
+            An update then solves them all.
     """
 
     setting: Setting
     options: Options
     solver: Solver
     made_for: BrokenOperator
+    cramped: bool = False
 
     @classmethod
     def of(

@@ -55,7 +55,8 @@ def update(built: Built) -> tuple[Built, int]:
     """The space for the present coefficients, and how many cells changed. Collective."""
     change = find_change(built)
     if change is None:
-        return build_afresh(built), built.setting.layout.coarse.count
+        new = build_afresh(built)
+        return new, _count_changed(built.setting.operator, new.setting.operator)
     return renew(built, change), change.cells
 
 
@@ -77,8 +78,11 @@ def find_change(built: Built) -> Change | None:
         setting = setting.with_operator(operator)
 
     layout = setting.layout
-    changed, rescaled = _differences(built.made_for, setting.floating.anchored)
-    marked = np.zeros(layout.coarse.count, dtype=bool)
+    operator = setting.floating.anchored
+    # The diagonal weighs the fluxes on a rim, so a change beside a patch affects it too.
+    rescaled = layout.any_by_cell(built.made_for.diagonal != operator.diagonal)
+    changed = _changed(built.made_for, operator)
+    marked = np.full(layout.coarse.count, built.cramped)
     marked[joined(fine.comm.allgather(layout.coarse.owned[changed | rescaled]))] = True
     layers = np.zeros(layout.coarse.count, dtype=np.int64)
     layers[layout.coarse.owned] = built.solver.layers
@@ -165,17 +169,21 @@ def _first_layers(built: Built) -> int:
     return built.setting.fine.comm.allreduce(int(built.solver.layers.max(initial=0)), op=MPI.MAX)
 
 
-def _differences(old: BrokenOperator, new: BrokenOperator) -> tuple[Bools, Bools]:
-    """The owned cells whose matrices differ, and those whose diagonal does.
-
-    The diagonal weighs the fluxes on a rim, so a change beside a patch affects it too.
-    """
-    layout = new.layout
+def _changed(old: BrokenOperator, new: BrokenOperator) -> Bools:
+    """The owned cells whose matrices differ."""
     width = int(np.prod(new.matrices.shape[1:]))
-    starts = [span.start * width for span in layout.element_spans]
+    starts = [span.start * width for span in new.layout.element_spans]
     entries = (old.matrices != new.matrices).ravel()
-    changed = np.logical_or.reduceat(entries, np.array(starts, dtype=np.int64))
-    return changed, layout.any_by_cell(old.diagonal != new.diagonal)
+    return np.logical_or.reduceat(entries, np.array(starts, dtype=np.int64))
+
+
+def _count_changed(old: BrokenOperator, new: BrokenOperator) -> int:
+    """How many cells differ between two builds: all, if they cannot be compared."""
+    comm = new.layout.comm
+    same_cells = np.array_equal(old.layout.coarse.owned, new.layout.coarse.owned)
+    if not comm.allreduce(same_cells and old.traits.sign == new.traits.sign, op=MPI.LAND):
+        return new.layout.coarse.count
+    return comm.allreduce(int(_changed(old, new).sum()))
 
 
 def _mended_system(built: Built, change: Change, basis: Basis) -> CoarseSystem:

@@ -80,6 +80,7 @@ def mended_matrix(
     fresh[renewed] = True
     matrix = old.copy()
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)  # A patch may have grown.
     owned = basis.first + np.flatnonzero(fresh[basis.first : basis.first + len(basis.keys)])
     matrix.zeroRowsColumns(petsc.indices(owned), 0.0)
     places = [place for place, columns in enumerate(basis.columns) if fresh[columns].any()]

@@ -69,9 +69,7 @@ def ready_for_update(built: Built) -> Built:
     stored = sum(len(np.unique(split_keys(block.keys)[0])) for block in built.basis.blocks)
     if not METHODS[built.options.method].cellwise or layout.comm.allreduce(present - stored) == 0:
         return built
-    # A cell is renewed if its diagonal differs from the one that the basis was made for.
-    unknown = np.full(len(layout.dofs), np.nan)
-    return replace(built, made_for=replace(built.made_for, diagonal=unknown))
+    return replace(built, cramped=True)
 
 
 def _boxes(geometry: Geometry, labels: Ints) -> tuple[int, ...]:
