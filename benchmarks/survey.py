@@ -19,7 +19,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000, help="how many problems")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
-    parser.add_argument("--others", action="store_true", help="convection and waves instead")
+    parser.add_argument("--others", action="store_true", help="forms without an energy instead")
     parser.add_argument("--layers", type=int, help="test the warning of the method's own solution")
     args = parser.parse_args()
     kinds = generator.OTHERS if args.others else generator.DEFINITE

@@ -10,8 +10,9 @@ from mpi4py import MPI  # noqa: F401  # It must come before DOLFINx.
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import fem
 from everyday import functions, side
+from generator_terms import COMPLEX, TERMS, Draft
 from problems import DIMENSIONS, box, constant
 from scipy import sparse
 from scipy.ndimage import gaussian_filter
@@ -31,8 +32,8 @@ ELEMENTS = [
     ("hexahedron", 1),
 ]
 DEFINITE = ("diffusion", "diffusion", "elasticity")
-OTHERS = ("convection", "waves")
-COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+OTHERS = tuple(TERMS)
+SOLIDS = ("elasticity", "vibration")
 
 
 @dataclass
@@ -87,7 +88,7 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
     }
     domain = box(counts, cell, sides)
     domain.geometry.x[:, :d] += recipe["distance"] * sides
-    u, v = functions(domain, degree, vector=kind == "elasticity")
+    u, v = functions(domain, degree, vector=kind in SOLIDS)
     V = u.ufl_function_space()
     k = slod.coefficient_from_array(domain, medium(rng, counts[::-1], recipe["contrast"]))
     k.x.array[:] *= recipe["unit"]
@@ -95,7 +96,7 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
     dx = ufl.dx(degree=2 * degree)
     ds = ufl.ds(degree=2 * degree)
 
-    if kind == "elasticity":
+    if kind in SOLIDS:
         lame = constant(domain, 2 * recipe["poisson"] / (1 - 2 * recipe["poisson"]))
         a = k * (2 * inner(ufl.sym(grad(u)), grad(v)) + lame * inner(div(u), div(v))) * dx
     else:
@@ -103,25 +104,16 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
         weakest = 1 / recipe["anisotropy"] if kind in DEFINITE else 1
         tensor = constant(domain, turn @ np.diag([1] * (d - 1) + [weakest]) @ turn.T)
         a = inner(k * tensor * grad(u), grad(v)) * dx
-    reaction = constant(domain, recipe["reaction"] * stiffness)
     transfer = {"Robin": 10 ** rng.uniform(-2, 6), "penalty": 10 ** rng.uniform(10, 20)}
     transfer = constant(domain, transfer.get(recipe["boundary"], 0) * stiffness * length)
-    size = constant(domain, reaction.value)
-    norm = a + size * inner(u, v) * dx
-    if kind == "convection":
-        recipe["Peclet"] = 10 ** rng.uniform(0, 2.3)
-        velocity = constant(domain, rng.normal(size=d) * recipe["Peclet"] * stiffness * length)
-        if recipe["boundary"] in ("one side", "two sides"):  # Held where it flows in.
-            velocity.value[0] = abs(velocity.value[0])
-            velocity.value[1:] *= 0.02
-        a += inner(ufl.dot(velocity, grad(u)), v) * dx
-    if kind == "waves":
-        recipe["radians"] = rng.uniform(0.02, 0.7) * degree / (sides / counts).max() * length
-        size.value = recipe["radians"] ** 2 * stiffness / recipe["contrast"]
-        reaction.value = -size.value
-        if COMPLEX and recipe["boundary"] == "Robin":
-            transfer.value = -1j * recipe["radians"] * stiffness * length / recipe["contrast"]
-    a += reaction * inner(u, v) * dx + transfer * inner(u, v) * ds
+    if kind in DEFINITE:
+        a += constant(domain, recipe["reaction"] * stiffness) * inner(u, v) * dx
+        test = v
+    else:
+        a, norm, test = TERMS[kind](Draft(rng, recipe, a, k, dx, length))
+    if COMPLEX and "kappa" in recipe and recipe["boundary"] == "Robin":  # An impedance.
+        transfer.value = -1j * recipe["kappa"] * recipe["unit"] / recipe["contrast"]
+    a += transfer * inner(u, v) * ds
 
     x = V.tabulate_dof_coordinates()[:, :d] / sides - recipe["distance"]
     width = V.dofmap.index_map_bs
@@ -131,9 +123,14 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
     shapes = {"smooth": waves, "rough": rng.normal(size=waves.size), "point": spike}
     f.x.array[:] = stiffness * shapes[recipe["load"]] * sometimes(0.5, -4, 1, 1.0)
     g.x.array[:] = recipe["offset"] + x[:, 0].repeat(width)
-    bcs = [side(u, recipe["offset"]), side(u, recipe["offset"] + 1, far=True)]
+    step = 1
+    if COMPLEX and kind in OTHERS and rng.random() < 0.7:
+        step = np.exp(1j * rng.uniform(0, 6))
+        f.x.array[:] *= np.exp(1j * x @ rng.uniform(-6, 6, (d, width))).ravel()
+        g.x.array[:] *= step
+    bcs = [side(u, recipe["offset"]), side(u, recipe["offset"] + step, far=True)]
     bcs = bcs[: {"one side": 1, "two sides": 2}.get(recipe["boundary"], 0)]
-    L = inner(f, v) * dx + transfer * inner(g, v) * ds
+    L = inner(f, test) * dx + transfer * inner(g, v) * ds
     return Sample(a, L, bcs, a if kind in DEFINITE else norm, recipe)
 
 
