@@ -40,6 +40,8 @@ nav:
   - porting.md
   - choosing.md
   - coarse-space.md
+  - operators.md
+  - updating.md
   - files.md
   - parallel.md
   - format.md

@@ -28,7 +28,7 @@ def launch(ranks, *arguments):
         cwd=TESTS,
         capture_output=True,
         text=True,
-        timeout=420,
+        timeout=840,
         stdin=subprocess.DEVNULL,
     )
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-3000:]

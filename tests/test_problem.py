@@ -164,7 +164,10 @@ def test_a_tolerance_below_rounding_is_refused_with_the_figure():
 
 
 @pytest.mark.serial
-def test_an_interrupt_leaves_the_problem_usable(monkeypatch):
+def test_an_interrupt_leaves_the_problem_usable(monkeypatch, request):
+    # A shell starts its background jobs with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     problem = paper(32)
     linear = solved(problem, coarse=(4, 4), layers=1, rtol=1e-10)
     project = CoarseSystem.project
