@@ -68,7 +68,8 @@ class Geometry:
 
     def cell_points(self, cells: slice = slice(None)) -> Floats:
         """The geometry nodes of each cell, from the lower corner `low`: (cells, nodes, axes)."""
-        return self._x.take(self._nodes[cells], axis=0) - self.low
+        points = self.mesh.geometry.x.take(self._nodes[cells], axis=0)  # A view would be copied.
+        return points[..., : len(self.low)] - self.low
 
     def rounding(self) -> float:
         """The rounding error of the coordinates, as a share of the mesh's extent."""

@@ -31,6 +31,18 @@ def number(keys: Ints) -> tuple[Ints, Ints]:
     return first[:count], index
 
 
+def connected(rows: Ints, size: int) -> tuple[int, Ints]:
+    """The number of sets that so many items form if each row joins some, and each item's set.
+
+    Sets are numbered in the order of their first items.
+    """
+    if rows.size and not 0 <= rows.min() <= rows.max() < size:
+        raise ValueError(f"An item is not among the {size}.")
+    rows = np.ascontiguousarray(rows, np.int64)
+    sets = np.empty(size, dtype=np.int64)
+    return kernel().join_sets(*rows.shape, address(rows), size, address(sets)), sets
+
+
 class Summation:
     """Sums the values that have the same place, as `np.bincount` does with weights."""
 

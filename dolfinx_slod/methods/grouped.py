@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import svd
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars
-from dolfinx_slod.methods.fit import triangle
+from dolfinx_slod.linalg.least_squares import triangle
 from dolfinx_slod.methods.job import Ground, Plan, responding
 from dolfinx_slod.methods.moments import Moments
 from dolfinx_slod.patches.responses import Responses

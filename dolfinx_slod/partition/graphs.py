@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_slod.arrays import Bools, Ints
+from dolfinx_slod.linalg.loops import connected
 from dolfinx_slod.partition.exchange import deliver, owners_of, ownership
 
 
@@ -42,12 +43,9 @@ def components(comm: MPI.Comm, elements: Ints, entities: Ints, owned: int) -> tu
         entities: Global numbers. Elements with a common one are connected.
         owned: How many entities this rank owns.
     """
-    size = len(entities)
-    links = np.repeat(elements[:, 0], elements.shape[1] - 1), elements[:, 1:].ravel()
-    graph = sparse.csr_array((np.ones(len(links[0])), links), shape=(size, size))
-    count, pieces = csgraph.connected_components(graph, directed=False)
+    count, pieces = connected(elements, len(entities))
     starts = ownership(comm, count)
-    pieces = pieces + starts[comm.rank]
+    pieces += starts[comm.rank]
     glue = touching(comm, entities, owned, pieces, starts[-1])
     count, joined = csgraph.connected_components(glue, directed=False)
     return joined[pieces[elements[:, 0]]], count

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
+from scipy.sparse import coo_array, csgraph
 
 from dolfinx_slod import SLODError
-from dolfinx_slod.linalg.loops import BlockDiagonal, Summation, number, weighted_sizes
+from dolfinx_slod.linalg.loops import BlockDiagonal, Summation, connected, number, weighted_sizes
 
 
 @pytest.mark.parametrize("columns", [(), (0,), (1,), (2,), (64,)])
@@ -31,6 +32,14 @@ def test_number():
     first, index = number(keys)
     assert np.array_equal(first, np.sort(np.unique(keys, return_index=True)[1]))
     assert np.array_equal(keys[first][index], keys)
+
+
+@pytest.mark.parametrize("count", [0, 100, 300, 900])
+def test_connected(count):
+    rows = np.random.default_rng(count).integers(0, 700, (count, 3))
+    links = rows[:, :2].ravel(), rows[:, 1:].ravel()
+    graph = coo_array((np.ones(2 * count), links), shape=(700, 700))
+    np.testing.assert_equal(connected(rows, 700), csgraph.connected_components(graph, False))
 
 
 def test_too_many_keys_are_refused():
