@@ -4,6 +4,8 @@ import argparse
 import os
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  # It must come before DOLFINx.
+
 import cvxopt
 import cvxopt.cholmod
 import numpy as np
