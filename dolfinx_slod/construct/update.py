@@ -113,7 +113,9 @@ def renew(built: Built, change: Change) -> Built:
     system = _mended_system(built, change, basis)
     if not options.iterated:
         system.check_health()
-    return Built.of(setting, options, system, layers, _lasting_gains(built, setting))
+    new = Built.of(setting, options, system, layers)
+    new.solver.control.take_gains(built.solver.control)
+    return new
 
 
 def keep_basis(built: Built, change: Change, calibration: Calibration | None) -> Built:
@@ -197,12 +199,3 @@ def _mended_system(built: Built, change: Change, basis: Basis) -> CoarseSystem:
         old = built.solver.system.matrix.matrix
         matrix = mended_matrix(old, basis, operator, joined(comm.allgather(renewed)))
     return CoarseSystem(basis, operator, built.options.solver, matrix)
-
-
-def _lasting_gains(built: Built, setting: Setting) -> np.ndarray | None:
-    """What the check has learnt still holds, with a margin, unless the contrast has grown."""
-    gains = built.solver.control.gains
-    if gains is None:
-        return None
-    growth = setting.operator.contrast / built.setting.operator.contrast
-    return gains * np.sqrt(max(growth, 1.0))

@@ -54,6 +54,7 @@ class ErrorControl:
     Attributes:
         gauge: The measures.
         gains: The largest ratio of an error to its hint that has been seen, or `None`.
+        doubt: A factor in `gains` that was not seen, but allows for a change of the operator.
         inherited: What the iteration can take over from an earlier one with this basis, or `None`.
     """
 
@@ -66,6 +67,7 @@ class ErrorControl:
         self._system = system
         self.gauge = Gauge(operator)
         self.gains = gains
+        self.doubt = 1.0
         self.inherited: Calibration | None = None
 
     @cached_property
@@ -152,7 +154,15 @@ class ErrorControl:
         """Note the relative errors that were found behind some hints."""
         least = _LEAST_GAIN / _GAIN_MARGIN / np.sqrt(self.iteration.weakest)
         gains = np.maximum(ratios(errors, hints), least)
-        self.gains = gains if self.gains is None else np.maximum(gains, self.gains)
+        self.gains = gains if self.gains is None else np.maximum(gains, self.gains / self.doubt)
+        self.doubt = 1.0
+
+    def take_gains(self, earlier: "ErrorControl") -> None:
+        """Keep what was learnt before a change, with doubt if the contrast has grown since."""
+        if earlier.gains is not None:
+            growth = self._operator.contrast / earlier._operator.contrast
+            self.doubt = max(earlier.doubt * np.sqrt(growth), 1.0)
+            self.gains = earlier.gains / earlier.doubt * self.doubt
 
     def _residual(self, task: Task, forces: Scalars) -> Scalars:
         residual = task.load - self._layout.from_dofs.add(forces)

@@ -25,6 +25,7 @@ from problems import boundary_dofs, box, diffusion, interpolate
 
 import dolfinx_slod as slod
 from dolfinx_slod.patches.loop import PatchLoop
+from dolfinx_slod.solve.control import ErrorControl
 from dolfinx_slod.solve.matrices import mended_matrix
 
 
@@ -291,3 +292,17 @@ def test_many_updates_leave_no_drift_and_no_garbage():
     assert first() is None
     assert late - early < space._views.built.basis.nbytes * 4  # Keeping each would make it 12.
     assert_as_new(problem, space, coarse=(4, 4))
+
+
+def test_a_contrast_that_has_grown_costs_one_estimate_and_no_more(monkeypatch):
+    problem = scalar()
+    space = problem.space(COARSE, 2)
+    space.solve(problem.L)
+    estimates = []
+    estimate = ErrorControl.estimate
+    monkeypatch.setattr(ErrorControl, "estimate", lambda *a: estimates.append(1) or estimate(*a))
+    for factor in (1e6, 0.9, 1.1, 0.9):
+        scale(problem.coefficient, factor)
+        space.update()
+        assert fine_error(problem, space.solve(problem.L)) < 0.05
+    assert len(estimates) == 1
