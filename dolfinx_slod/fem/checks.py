@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point, joined
+from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.linalg.properties import examine
 
 #: Asymmetry or negative eigenvalues below this share of an element matrix are rounding error.
 _ROUNDING = 1e-10
@@ -35,12 +36,9 @@ def require_finite(matrices: Scalars, midpoints: Floats) -> None:
 
 def classify(matrices: Scalars) -> tuple[bool, bool]:
     """Whether all are symmetric, and whether they are also real and positive semidefinite."""
-    definite = not np.iscomplexobj(matrices)
-    for entries in _normalized_batches(matrices):
-        if np.abs(entries - entries.transpose(1, 0, 2)).max() > _ROUNDING:
-            return False, False
-        definite = definite and _semidefinite(entries)
-    return True, definite
+    found = examine(matrices, _ROUNDING)
+    symmetric = bool(found.symmetric.all())
+    return symmetric, symmetric and not np.iscomplexobj(matrices) and bool(found.nonnegative.all())
 
 
 def asymmetries(matrices: Scalars) -> Floats:
@@ -54,29 +52,14 @@ def asymmetries(matrices: Scalars) -> Floats:
 
 def negative(matrices: Scalars) -> Bools:
     """Which are real, and negative on some vector."""
-    found = []
-    for entries in _normalized_batches(matrices):
-        real = np.abs(entries.imag).max(axis=(0, 1)) <= _ROUNDING
-        found.append(_indefinite(entries.real * real))
-    return joined(found, bool)
+    found = examine(matrices, _ROUNDING)
+    return found.real & ~found.nonnegative
 
 
 def semidefinite(matrices: Scalars) -> Bools:
     """Which are real, symmetric and positive semidefinite."""
-    found = []
-    for entries in _normalized_batches(matrices):
-        departures = np.abs(entries - entries.real.transpose(1, 0, 2)).max(axis=(0, 1))
-        symmetric = departures <= _ROUNDING
-        found.append(symmetric & ~_indefinite(entries.real * symmetric))
-    return joined(found, bool)
-
-
-def _indefinite(entries: Floats) -> Bools:
-    """Which matrices of a batch are negative on some vector."""
-    symmetric = (entries + entries.transpose(1, 0, 2)) / 2
-    if _semidefinite(symmetric):
-        return np.zeros(entries.shape[2], dtype=bool)
-    return np.linalg.eigvalsh(symmetric.transpose(2, 0, 1))[:, 0] < -_ROUNDING
+    found = examine(matrices, _ROUNDING)
+    return found.real & found.symmetric & found.nonnegative
 
 
 def _normalized_batches(matrices: Scalars) -> Iterator[Scalars]:
@@ -87,14 +70,3 @@ def _normalized_batches(matrices: Scalars) -> Iterator[Scalars]:
         sizes = np.abs(entries).max(axis=(0, 1))
         entries /= np.where(sizes > 0, sizes, 1)
         yield entries
-
-
-def _semidefinite(entries: Floats) -> bool:
-    """Whether all matrices of a batch are. Diagonal dominance is a short cut."""
-    if np.all(np.abs(entries).sum(axis=1) <= 2 * entries.diagonal().T + _ROUNDING):
-        return True
-    try:
-        np.linalg.cholesky(entries.transpose(2, 0, 1) + _ROUNDING * np.eye(len(entries)))
-    except np.linalg.LinAlgError:
-        return False
-    return True

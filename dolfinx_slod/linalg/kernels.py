@@ -33,6 +33,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
+    "examine_matrices": (None, [ctypes.c_int64, _INT, _ARRAY, ctypes.c_double, _ARRAY, _ARRAY]),
     "factorize": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
     "footprint": (ctypes.c_int64, [_ARRAY]),
     "forward": (_INT, [_ARRAY, _INT, _ARRAY, _INT]),
