@@ -171,7 +171,7 @@ class LinearProblem:
         Before the first solve, ask for it on all ranks. Afterwards any one may.
         """
         if self._follower is None or self._views is None or self._fine.comm.size == 1:
-            self._renewed()
+            self._show(self._followed(renew=True))
         elif not self._views.pending and not self._fits_here(self._follower):
             self._views = self._views.promise()
             self._space = SLODSpace(self._fine.a, _views=self._views)
@@ -246,10 +246,8 @@ class LinearProblem:
         return self._follower
 
     def _renewed(self) -> Built:
-        """The space that fits the present problem. Collective."""
-        follower = self._followed(renew=True)
-        self._show(follower)
-        return follower.built
+        """The space that fits the present problem, for views that were promised it. Collective."""
+        return self._followed(renew=True).built
 
     def _take_conditions(self) -> None:
         """Take up changes of the list `bcs`. Other Dirichlet dofs need another space."""
@@ -276,7 +274,8 @@ class LinearProblem:
     def _fits_here(self, follower: Follower) -> bool:
         """Whether this rank sees no reason to renew the space."""
         same_form = self._fine.digest() == follower.built.setting.digest
-        return same_form and self._fine.bcs == self._bcs and not follower.outdated
+        shown = self._views is not None and self._views.built is follower.built
+        return shown and same_form and self._fine.bcs == self._bcs and not follower.outdated
 
 
 def _estimator(built: Built, load: Any, data: Any, solution: Solution) -> Callable[[], float]:
