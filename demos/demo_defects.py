@@ -79,7 +79,7 @@ def main(argv=None):
     # One build, with a coarse cell for each fibre, serves all samples.
     A.x.array[:] = np.where(inside, FIBRE, 1)
     start = time.process_time()
-    space = slod.SLODSpace(a, bcs=bcs, coarse=(n, n), layers=args.layers, sources="linear")
+    space = slod.SLODSpace(a, bcs=bcs, coarse=(n, n), layers=args.layers)
     times = {"build": comm.allreduce(time.process_time() - start, MPI.MAX)}
 
     def by_slod():
@@ -134,11 +134,11 @@ def parse(argv):
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--cells", type=int, default=256, help="fine cells along a side (default: %(default)s)")
-    add("--fibres", type=int, default=16, help="along a side (default: %(default)s)")
+    add("--cells", type=int, default=512, help="fine cells along a side (default: %(default)s)")
+    add("--fibres", type=int, default=32, help="along a side (default: %(default)s)")
     add("--defects", type=int, default=2, help="in each sample (default: %(default)s)")
-    add("--samples", type=int, default=30, help="(default: %(default)s)")
-    add("--layers", type=int, default=1, help="of boxes in a patch (default: %(default)s)")
+    add("--samples", type=int, default=40, help="(default: %(default)s)")
+    add("--layers", type=int, default=2, help="of boxes in a patch (default: %(default)s)")
     add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
     args = parser.parse_args(argv)
     if not 1 <= args.fibres <= args.cells / 4:

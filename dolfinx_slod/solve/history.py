@@ -52,7 +52,7 @@ class History:
         self.share = 1.0
 
     def announce(self, load: Scalars) -> None:
-        """Set `share` for the next load. If that is the last again, no error is in it. Collective."""
+        """Set `share` for the next load. The last load again holds no error. Collective."""
         last = load if self._load is None else self._load
         squares = [np.vdot(part, part).real for part in (load - last, load)]
         change, size = np.sqrt(self._comm.allreduce(np.array(squares)))
@@ -60,7 +60,7 @@ class History:
         self._load = load.copy()
 
     def adapt(self, holder: object, direction_of: Callable[[Scalars], Direction]) -> None:
-        """Make the directions anew, unless `holder`, which names operator and space, is the last."""
+        """Make the directions anew if `holder`, which names operator and space, has changed."""
         if holder is not self._holder:
             self._directions = deque(map(direction_of, self._solutions), maxlen=_KEPT)
             self._holder = holder

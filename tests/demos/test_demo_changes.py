@@ -7,15 +7,17 @@ import pytest
 
 
 def test_defects_lower_the_conductivity_as_on_the_fine_mesh(tmp_path):
-    small = ["--cells", "48", "--fibres", "6", "--output", str(tmp_path)]
+    small = ["--cells", "96", "--fibres", "6", "--output", str(tmp_path)]
     faulty = demo_defects.main([*small, "--samples", "4"])
     spread = np.std(faulty["fine_values"])
     assert faulty["values"] == pytest.approx(faulty["fine_values"], abs=spread / 10)
     assert (tmp_path / "defects.png").stat().st_size > 10_000
 
     # Rayleigh's formula for a square lattice of sound fibres, to first order.
+    sound = demo_defects.main([*small, "--samples", "1", "--defects", "0"])["values"][0]
     share = np.pi * demo_defects.RADIUS**2 * (demo_defects.FIBRE - 1) / (demo_defects.FIBRE + 1)
-    assert 1 < min(faulty["values"]) < max(faulty["values"]) < 1.2 * (1 + share) / (1 - share)
+    assert sound == pytest.approx((1 + share) / (1 - share), rel=0.1)
+    assert max(faulty["values"]) < sound
 
 
 def test_the_design_stiffens_as_with_dolfinx(tmp_path):
