@@ -48,6 +48,10 @@ def cores_per_rank() -> int:
     return max(1, min(limits))
 
 
+class TooLargeError(SLODError):
+    """The memory would not suffice."""
+
+
 def require_memory(comm: MPI.Comm, needed: float, cure: str) -> None:
     """Refuse if the ranks on some machine need more bytes than it has left. Collective."""
     host = MPI.Get_processor_name()
@@ -55,7 +59,7 @@ def require_memory(comm: MPI.Comm, needed: float, cure: str) -> None:
     with collective(comm):
         for wanted, available in ((together, _free_on_machine()), (needed, _free_in_process())):
             if wanted > available:
-                raise SLODError(
+                raise TooLargeError(
                     f"The build needs about {describe_bytes(wanted)} of memory, and "
                     f"{describe_bytes(available)} is available. {cure}"
                 )

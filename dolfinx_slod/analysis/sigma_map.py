@@ -12,7 +12,7 @@ from dolfinx_slod.analysis.harmonic import HarmonicSpace
 from dolfinx_slod.analysis.plots import draw_map
 from dolfinx_slod.analysis.tables import write_tables
 from dolfinx_slod.arrays import Floats, Ints, describe_point
-from dolfinx_slod.construct.feasibility import require_fit
+from dolfinx_slod.construct.feasibility import Sizes, require_fit
 from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import collective
 from dolfinx_slod.fem.discretization import Discretization
@@ -87,9 +87,10 @@ def measure_all(setting: Setting, layers: int) -> SigmaMap:
     layout = setting.layout
     comm = layout.comm
     owned = layout.coarse.owned
-    sizes = np.full(len(owned), min(layers, layout.coarse.count))
-    require_fit(setting.operator, setting.sources, owned, sizes)
-    reach = neighbourhoods(layout.graph, owned, sizes)
+    all_layers = np.full(len(owned), min(layers, layout.coarse.count))
+    everywhere = np.ones(len(owned), dtype=bool)
+    require_fit(setting.operator, Sizes.of(setting.sources, layout, everywhere, all_layers))
+    reach = neighbourhoods(layout.graph, owned, all_layers)
     patches = PatchLoop(subject.study_condenser(setting), reach)
     rim = max((len(patch.rim) for patch in patches), default=0)
     require_memory(comm, 8 * _RIM_MATRICES * rim**2, "Use fewer `layers`, or smaller coarse cells.")

@@ -2,9 +2,10 @@
 
 The choice is the cheapest by a model of the work, among those that a model of the error lets
 through. Both depend on the dimension, the size, the components and the wave numbers alone.
+At high contrast the cells also get their channels, which bring the error back to the model's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import comb
 
@@ -44,6 +45,14 @@ _WAVE_MARGIN = 0.7
 _WIDTHS = (3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)
 #: A space has at least so many cells, where the mesh has room for them.
 _FEWEST = 16
+#: Beyond this contrast, cells get channels.
+_HIGH_CONTRAST = 300
+#: They are then at least so many nodes wide in 1D, 2D and 3D, to have far more dofs than sources.
+_WIDTH_WITH_CHANNELS = (3, 16, 8)
+#: The cuts that `tol` tries in turn. Each lies between two eigenvalues of a uniform box.
+CUTS = (0.9, 1.5, 2.5, 4.5)
+#: For an accuracy below this, the first is not worth trying.
+_FIRST_CUT_ACCURACY = 5e-3
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,7 @@ class Size:
         nodes: The number of free nodes.
         elements: The number of fine cells.
         waves: The number of cells of size 1 / κ that would fill the domain, at the largest κ.
+        contrast: That of its stiffness, or 1 if the form is not definite.
     """
 
     dimension: int
@@ -63,9 +73,12 @@ class Size:
     nodes: float
     elements: int
     waves: float
+    contrast: float
 
     @classmethod
-    def of(cls, fine: Discretization, elements: ElementOperator, volumes: Floats) -> "Size":
+    def of(
+        cls, fine: Discretization, elements: ElementOperator, volumes: Floats, contrast: float
+    ) -> "Size":
         """Measure a problem whose owned fine cells have these volumes. Collective."""
         comm = fine.comm
         d = fine.geometry.dimension
@@ -74,7 +87,8 @@ class Size:
         power = comm.allreduce(float(volumes @ elements.wave_numbers**4), op=MPI.SUM)
         volume = comm.allreduce(float(volumes.sum()))
         waves = volume * (power / volume) ** (d / 4)
-        return cls(d, fine.components, free / fine.components, fine.geometry.total, waves)
+        contrast = contrast if elements.traits.definite else 1.0
+        return cls(d, fine.components, free / fine.components, fine.geometry.total, waves, contrast)
 
     def cells_for_waves(self, degree: int) -> float:
         """The fewest coarse cells that resolve the waves."""
@@ -83,11 +97,12 @@ class Size:
 
 @dataclass(frozen=True)
 class Design:
-    """A number of coarse cells, the degree of their sources, and the layers of their patches."""
+    """A number of coarse cells, the degree of their sources, the layers, and the channels' cut."""
 
     cells: int
     degree: int
     layers: int
+    cut: float = 0.0
 
 
 def choose(size: Size, options: Options, cells: int | None) -> Design:
@@ -97,14 +112,17 @@ def choose(size: Size, options: Options, cells: int | None) -> Design:
         layers = options.layers or _DEFAULT_LAYERS
         if options.tol is not None:
             layers = first_layers(options.degree, options.tol, options.layers)
-        return Design(cells, options.degree, layers)
+        return Design(cells, options.degree, layers, options.cut)
 
     fixed_layers = options.layers if options.tol is None else None
     layer_choices = [fixed_layers] if fixed_layers else range(1, (options.layers or 4) + 1)
-    cell_choices = [cells] if cells else _cell_counts(size)
+    cut = _first_cut(size, options)
+    narrowest = _WIDTH_WITH_CHANNELS[size.dimension - 1] if cut else 0
+    cell_choices = [cells] if cells else _cell_counts(size, narrowest)
     designs = [Design(*d) for d in product(cell_choices, range(len(DEGREES)), layer_choices)]
     designs = [design for design in designs if _has_room(size, design)]
-    return min(designs, key=lambda design: _rank(size, design, options))
+    channelled = [replace(design, cut=cut) for design in designs if cut and design.degree]
+    return min(channelled or designs, key=lambda design: _rank(size, design, options))
 
 
 def first_layers(degree: int, tol: float, cap: int | None) -> int:
@@ -182,6 +200,14 @@ def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
     return shortfall * max(predicted_error(size, design) / accuracy, 1.0), seconds
 
 
+def _first_cut(size: Size, options: Options) -> float:
+    """The cut for the channels, or 0 where they do not pay."""
+    iterated = options.iterated and options.tol is None
+    if size.contrast < _HIGH_CONTRAST or size.dimension == 1 or options.periodic or iterated:
+        return 0.0
+    return CUTS[(options.tol or _DEFAULT_ACCURACY) < _FIRST_CUT_ACCURACY]
+
+
 def _has_room(size: Size, design: Design) -> bool:
     """Whether a cell has enough inner nodes along each axis for its polynomials."""
     width = (size.nodes / design.cells) ** (1 / size.dimension)
@@ -196,7 +222,8 @@ def _default_cells(size: Size, degree: int) -> int:
     return min(count, size.elements)
 
 
-def _cell_counts(size: Size) -> list[int]:
+def _cell_counts(size: Size, narrowest: int) -> list[int]:
     fewest = max(min(size.nodes / 9, _FEWEST), 1)
-    counts = (max(size.nodes / width**size.dimension, fewest) for width in _WIDTHS)
+    widths = (max(width, narrowest) for width in _WIDTHS)
+    counts = (max(size.nodes / width**size.dimension, fewest) for width in widths)
     return sorted({min(round(count), size.elements) for count in counts})

@@ -1,11 +1,15 @@
 """Refusals that need the coarse cells, made before the work on patches starts."""
 
+from dataclasses import dataclass
+from typing import Any, Self
+
 import numpy as np
 
-from dolfinx_slod.arrays import Ints
+from dolfinx_slod.arrays import Bools, Ints
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.fem.elements import Traits
 from dolfinx_slod.methods.harmonics import Harmonics, SteklovHarmonics
+from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.graphs import neighbourhoods
 from dolfinx_slod.partition.labels import too_fine
 from dolfinx_slod.patches.operator import BrokenOperator
@@ -24,22 +28,58 @@ def require_room_for(count: int, free_nodes: float) -> None:
         raise too_fine(f"{count} coarse cells stand against {free_nodes:.0f} free nodes")
 
 
-def require_fit(operator: BrokenOperator, sources: Sources, centres: Ints, layers: Ints) -> None:
-    """Refuse patches around these `centres` that would exhaust the memory. Collective."""
+@dataclass(frozen=True)
+class Sizes:
+    """About how large some patches of this rank are.
+
+    Attributes:
+        dimension: Of the cells.
+        count: The number of patches.
+        cells: The number of cells in each of a sample.
+        dofs: The mean number of dofs in a cell.
+        shared: That of the dofs which it shares.
+        sources: That of its sources.
+    """
+
+    dimension: int
+    count: int
+    cells: Ints
+    dofs: float
+    shared: float
+    sources: float
+
+    @classmethod
+    def of(cls, sources: Sources, layout: BrokenLayout, chosen: Bools, layers: Ints) -> Self:
+        """For the `chosen` owned cells, given the `layers` of all."""
+        sample = np.random.default_rng(0).permutation(np.flatnonzero(chosen))[:_SAMPLES]
+        reach = neighbourhoods(layout.graph, layout.coarse.owned[sample], layers[sample])
+        totals = np.array([len(layout.dofs), np.sum(layout.sharing > 1), len(sources)])
+        means = totals / max(len(layout), 1)
+        return cls(layout.dimension, int(chosen.sum()), np.diff(reach.indptr), *means)
+
+    @property
+    def operations(self) -> float:
+        """Those of the factorizations, the responses, and the choice among them."""
+        cut = _widest_front(self.dimension, self.cells, self.shared)
+        sources = self.cells * self.sources
+        responses = 3 * sources * self.cells * self.shared * (cut + sources)
+        each = 30 * cut**3 + responses + 60 * sources**3
+        return self.count * float(each.sum()) / max(len(each), 1)
+
+
+def require_fit(operator: BrokenOperator, sizes: Sizes) -> None:
+    """Refuse patches that would exhaust the memory. Collective."""
     layout = operator.layout
+    d = layout.dimension
     entries = 0.0
-    if len(centres):
-        sample = np.random.default_rng(0).permutation(len(centres))[:_SAMPLES]
-        sizes = np.diff(neighbourhoods(layout.graph, centres[sample], layers[sample]).indptr)
-        dofs = len(layout.dofs) / len(layout)
-        shared = np.sum(layout.sharing > 1) / len(layout)
-        per_cell = len(sources) / len(layout)
-        basis = len(centres) * per_cell * sizes.mean() * (dofs + shared)
-        factor = 20 * dofs ** max(1, 2 - 2 / layout.dimension)
-        condensed = min(len(layout), len(centres) * sizes.mean()) * (shared**2 + factor)
-        coupled = min(2**layout.dimension * sizes.mean(), layout.coarse.count)
-        coarse = 8 * len(centres) * per_cell**2 * coupled
-        patch = patch_entries(layout.dimension, sizes.max(), shared, per_cell * sizes.max())
+    if sizes.count:
+        cells = sizes.cells.mean()
+        largest = int(sizes.cells.max())
+        basis = sizes.count * sizes.sources * cells * (sizes.dofs + sizes.shared)
+        factor = 20 * sizes.dofs ** max(1, 2 - 2 / d)
+        condensed = min(len(layout), sizes.count * cells) * (sizes.shared**2 + factor)
+        coarse = 8 * sizes.count * sizes.sources**2 * min(2**d * cells, layout.coarse.count)
+        patch = patch_entries(d, largest, sizes.shared, sizes.sources * largest)
         entries = basis + condensed + coarse + patch
     require_memory(
         layout.comm,
@@ -50,8 +90,13 @@ def require_fit(operator: BrokenOperator, sources: Sources, centres: Ints, layer
 
 def patch_entries(dimension: int, cells: float, shared: float, sources: float) -> float:
     """The numbers in memory to solve a patch of so many `cells`, with `shared` dofs each."""
-    cut = shared / (2 * dimension) * cells ** (1 - 1 / dimension)  # About the widest front.
+    cut = _widest_front(dimension, cells, shared)
     return 15 * cut**2 + cells * shared * sources + 10 * sources**2
+
+
+def _widest_front(dimension: int, cells: Any, shared: float) -> Any:
+    """The dofs on a cut through patches of so many `cells`."""
+    return shared / (2 * dimension) * cells ** (1 - 1 / dimension)
 
 
 def require_modes(harmonics: Harmonics, traits: Traits, sources: int) -> None:

@@ -47,7 +47,7 @@ class Candidates:
         ground = self._ground
         responses = patch.respond()
         tested = ground.defects(responses)
-        bounds = slod.DOMINANCE, _LOOSE
+        bounds = slod.stable_bound(ground), _LOOSE
         chosen, strengths = slod.choose(responses, tested, ground.degree, ground.on_line, bounds)
         strengths = unit_energy(responses, strengths)
 
@@ -68,6 +68,12 @@ class Candidates:
         """The kind and the source of each owned function."""
         kinds, slots = np.divmod(split_keys(basis.keys)[1], self._sources.capacity)
         return kinds, self._sources.starts[basis.owning_cells()] + slots
+
+    def enrich_like(self, basis: Basis) -> None:
+        """Keep the loose functions of an earlier basis, where their sources are still there."""
+        kinds, sources = self.locate(basis)
+        present = sources < self._sources.starts[basis.owning_cells() + 1]
+        self.enriched[sources[(kinds == 1) & present]] = True
 
     def remedies(self, below_cap: Bools) -> tuple[Bools, Bools]:
         """The sources whose patch can grow, and those whose loose function is worth adding."""

@@ -26,6 +26,8 @@ class Options:
         method: A name in the table of methods.
         harmonics: How harmonic functions are represented.
         degree: The degree of the sources; `None` while it is left to the library.
+        auto: Whether the sources are the library's to choose, also once `degree` is filled in.
+        cut: The eigenvalue up to which cells get channels, as the library has chosen it.
         periodic: Whether to translate patches.
         progress: Whether to show a progress bar.
         solver: PETSc's options for the coarse solves.
@@ -37,6 +39,8 @@ class Options:
     method: str = "slod"
     harmonics: Harmonics = None
     degree: int | None = 0
+    auto: bool = False
+    cut: float = 0.0
     periodic: bool = False
     progress: bool | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
@@ -67,6 +71,7 @@ class Options:
             method=str(method),
             harmonics=harmonics,
             degree=None if sources == "auto" else DEGREES.index(sources),
+            auto=sources == "auto",
             periodic=bool(periodic),
             progress=progress,
             solver=solver,

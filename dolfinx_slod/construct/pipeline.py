@@ -14,11 +14,12 @@ from dolfinx_slod.construct.tolerance import build_to_tolerance
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Discretization
-from dolfinx_slod.fem.elements import assemble_operator, axis_stiffness
+from dolfinx_slod.fem.elements import assemble_operator
 from dolfinx_slod.fem.quadrature import element_masses
+from dolfinx_slod.fem.stiffness import Stiffness
 from dolfinx_slod.methods.job import Ground, Plan
 from dolfinx_slod.methods.table import METHODS
-from dolfinx_slod.partition.labels import Coarse, Labelling, is_count, label_cells
+from dolfinx_slod.partition.labels import Coarse, Labelling, label_cells
 from dolfinx_slod.patches.loop import Job
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.resources import release_freed_memory
@@ -36,7 +37,7 @@ class Built:
 
     Attributes:
         setting: The problem that it solves.
-        options: Its options, with the degree of the sources filled in.
+        options: Its options, with the degree and the cut of the sources filled in.
         solver: Its basis, and all that is done with it.
         made_for: The anchored operator that the basis was built from. This is the setting's,
             unless an old basis is kept to precondition a new operator.
@@ -61,6 +62,7 @@ class Built:
         met: bool = True,
     ) -> "Built":
         """Join a setting with the coarse system of its own basis."""
+        options = replace(options, degree=setting.sources.degree, cut=setting.sources.cut)
         solver = Solver(
             system, setting.floating, setting.fit, layers, options.solver, options.tol, gains, met
         )
@@ -77,7 +79,7 @@ def build(
 ) -> Built:
     """Build a space. Collective."""
     setting, layers = prepare(fine, coarse, options)
-    return build_on(setting, replace(options, degree=setting.sources.degree), layers, wrap)
+    return build_on(setting, options, layers, wrap)
 
 
 def prepare(
@@ -88,7 +90,8 @@ def prepare(
     elements = assemble_operator(fine, assembler)
     masses = element_masses(fine)
     volumes = masses.sum(axis=1)
-    size = choice.Size.of(fine, elements, volumes)
+    stiffness = Stiffness.of(fine, elements, volumes)
+    size = choice.Size.of(fine, elements, volumes, stiffness.contrast)
     if not size.nodes:
         raise SLODValueError("Every dof has a Dirichlet condition, so there is nothing to solve.")
 
@@ -97,13 +100,14 @@ def prepare(
         design = choice.choose(size, options, None)
         coarse = design.cells
     if not isinstance(coarse, Labelling):
-        stiffness = axis_stiffness(fine, elements) if is_count(coarse) else None
-        coarse = label_cells(fine.geometry, coarse, volumes, stiffness)
+        coarse = label_cells(fine.geometry, coarse, volumes, stiffness.axes)
     feasibility.require_room_for(len(coarse.originals), size.nodes)
     if design is None:
         design = choice.choose(size, options, len(coarse.originals))
         choice.warn_if_waves_are_unresolved(size, design)
-    return Setting.gather(fine, assembler, elements, masses, coarse, design.degree), design.layers
+    cut = design.cut if elements.traits.definite else 0.0
+    setting = Setting.gather(fine, assembler, elements, masses, coarse, design.degree, cut)
+    return setting, design.layers
 
 
 def build_on(setting: Setting, options: Options, layers: int, wrap: Wrapper | None = None) -> Built:
@@ -115,7 +119,9 @@ def build_on(setting: Setting, options: Options, layers: int, wrap: Wrapper | No
         adapted = build_to_tolerance(setting, options, all_layers)
         release_freed_memory()
         met = adapted.error <= options.tol
-        return Built.of(setting, options, adapted.system, adapted.layers, adapted.gains, met)
+        return Built.of(
+            adapted.setting, options, adapted.system, adapted.layers, adapted.gains, met
+        )
 
     job = plan.job if wrap is None else wrap(plan.job, setting)
     active = np.ones(len(layout), dtype=bool) if plan.active is None else plan.active
@@ -131,5 +137,5 @@ def build_on(setting: Setting, options: Options, layers: int, wrap: Wrapper | No
 def plan_for(setting: Setting, options: Options, layers: int) -> Plan:
     """How the method builds on these cells. Collective."""
     layers = min(layers, setting.layout.coarse.count)
-    ground = Ground(setting.layout, setting.sources.degree, options.harmonics, layers)
+    ground = Ground.of(setting.sources, setting.layout, options.harmonics, layers)
     return METHODS[options.method].plan(ground)

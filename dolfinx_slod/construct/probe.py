@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Scalars, noise
 from dolfinx_slod.construct.reference import fine_solutions
 from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.patches.sources import Sources
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.gauge import Gauge, ratios
 
@@ -32,11 +33,7 @@ class Measurement:
 
 
 class Probes:
-    """The problems for f = 1, and for random combinations of the sources.
-
-    Attributes:
-        moments: For each owned source, how large the solutions' moments are.
-    """
+    """The problems for f = 1, and for random combinations of the polynomial sources."""
 
     def __init__(self, setting: Setting, system: CoarseSystem, tol: float) -> None:
         """Solve them, well within `tol`. A first coarse `system` may help with that. Collective."""
@@ -54,8 +51,11 @@ class Probes:
         scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
         self._loads = np.ascontiguousarray((loads * scale).T, dtype=operator.dtype)
         self._solutions = np.ascontiguousarray((solutions * scale).T)
-        integrals = sources.integrate(solutions) * scale
-        self.moments = np.linalg.norm(integrals, axis=1) / sources.volumes
+
+    def moments(self, sources: Sources) -> Floats:
+        """For each owned source, how large the solutions' moments are."""
+        integrals = [sources.integrate(solution) for solution in self._solutions]
+        return np.linalg.norm(integrals, axis=0) / sources.volumes
 
     def measure(self, system: CoarseSystem) -> Measurement:
         """Compare the Galerkin solutions with the fine ones. Collective."""
@@ -80,6 +80,8 @@ def _strengths(setting: Setting) -> Scalars:
     coarse = layout.coarse
     labels = coarse.owned[sources.places]
     strengths = noise(coarse.names[labels] ^ sources.slots, 1 + _RANDOM)
+    polynomial = sources.polynomial()[:, None]
+    strengths *= polynomial
     constant = sources.slots < layout.components
     strengths[:, 0] = constant
     if not setting.floating.count:
@@ -87,7 +89,7 @@ def _strengths(setting: Setting) -> Scalars:
 
     # Where nothing holds the domain f = 1 has no solution, so a smooth source stands in.
     strengths[:, 0] *= (coarse.centres - coarse.centres.min(axis=0)).sum(axis=1)[labels]
-    integrals = sources.matrix().T @ setting.floating.modes
+    integrals = (sources.matrix().T @ setting.floating.modes).multiply(polynomial).tocsr()
     volumes = sources.volumes[:, None]
     gram = layout.comm.allreduce((integrals.T @ integrals.multiply(1 / volumes)).toarray())
     net = np.linalg.lstsq(gram, layout.comm.allreduce(integrals.T @ strengths))[0]

@@ -34,10 +34,12 @@ def rebuild(
     """
     layout = setting.layout
     centres = layout.coarse.owned[chosen]
-    feasibility.require_fit(setting.operator, setting.sources, centres, layers[chosen])
+    sizes = feasibility.Sizes.of(setting.sources, layout, chosen, layers)
+    feasibility.require_fit(setting.operator, sizes)
     reach = neighbourhoods(layout.graph, centres, layers[chosen])
     largest = max(layout.comm.allgather(np.diff(reach.indptr).max(initial=0)))
-    sources = largest * setting.sources.capacity
+    richest = max(layout.comm.allgather(np.diff(setting.sources.starts).max(initial=0)))
+    sources = largest * richest
     feasibility.require_modes(options.harmonics, setting.operator.traits, sources)
 
     with threads_allowed(not isinstance(options.harmonics, SteklovHarmonics)):

@@ -13,6 +13,7 @@ from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHa
 from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.labels import Labelling
 from dolfinx_slod.partition.owners import CoarseCells
+from dolfinx_slod.patches.channels import Channels
 from dolfinx_slod.patches.condenser import Condenser, ElementFacets, h1_matrices
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.sources import Sources
@@ -59,13 +60,14 @@ class Setting:
         masses: Floats,
         labelling: Labelling,
         degree: int,
+        cut: float = 0.0,
     ) -> Self:
-        """Give each coarse cell to a rank, with its elements and with sources of this degree."""
+        """Give each coarse cell to a rank, with sources of this degree and channels up to `cut`."""
         coarse = CoarseCells(fine.geometry, labelling, masses.sum(axis=1))
         layout = BrokenLayout(fine, coarse, masses, elements.touched)
-        sources = Sources(fine, layout, degree)
         parts = Parts(layout)
         operator = BrokenOperator.gather(layout, elements)
+        sources = Sources(fine, layout, degree, Channels.find(operator, cut) if cut else None)
         return cls(
             fine=fine,
             assembler=assembler,
@@ -89,6 +91,11 @@ class Setting:
             digest=self.fine.digest(),
             snapshot=Snapshot(self.fine),
         )
+
+    def with_sources(self, degree: int, channels: Channels | None) -> "Setting":
+        """The same problem with other sources."""
+        sources = Sources(self.fine, self.layout, degree, channels)
+        return replace(self, sources=sources, fit=SourceFit(self.layout, sources))
 
     def condenser(
         self, *, norms: bool = False, facets: bool = False, springs: bool = True

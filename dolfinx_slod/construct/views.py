@@ -150,10 +150,12 @@ def _describe(built: Built) -> str:
     layers = np.concatenate(comm.allgather(np.unique(built.solver.layers)))
     layer_range = " to ".join(map(str, sorted({int(layers.min()), int(layers.max())})))
     tol = "" if built.options.tol is None else f", tol={built.options.tol:g}"
+    channels = " with channels" if setting.sources.channels else ""
+    sources = repr(DEGREES[setting.sources.degree]) + channels
     memory = comm.allreduce(built.basis.nbytes + setting.operator.matrices.nbytes)
     return (
         f"dim={built.basis.dim} for {setting.fine.total_dofs} fine dofs, "
-        f"coarse={setting.layout.coarse.count}, sources={DEGREES[setting.sources.degree]!r}, "
+        f"coarse={setting.layout.coarse.count}, sources={sources}, "
         f"layers={layer_range}{tol}, method={built.options.method!r}, "
         f"memory={describe_bytes(memory)}"
     )

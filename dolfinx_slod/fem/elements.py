@@ -14,11 +14,6 @@ from dolfinx_slod.fem import checks, moduli, terms
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Digest, Discretization
 
-#: The stiffness along an axis counts as at least this share of that along the stiffest.
-_LEAST_WEIGHT = 1e-14
-#: About so many cells stand for all in the typical stiffness.
-_SAMPLES = 4000
-
 
 @dataclass(frozen=True)
 class Traits:
@@ -100,7 +95,7 @@ def assemble_operator(
         _require_positive_weight(fine, sign * reaction)
     parts = diffusion, reaction, assembler.gradient_matrices(), assembler.mass_matrices()
     norms = moduli.norm_matrices(matrices, *parts)
-    wave_numbers = moduli.wave_numbers(_cell_nodes(fine, slice(len(matrices))), *parts)
+    wave_numbers = moduli.wave_numbers(cell_nodes(fine, slice(len(matrices))), *parts)
     from_transpose, from_adjoint = comm.allreduce(checks.asymmetries(matrices))
     real = not np.iscomplexobj(matrices)
     hermitian = not real and bool(from_adjoint < from_transpose)
@@ -108,26 +103,7 @@ def assemble_operator(
     return ElementOperator(sign * matrices, norms, wave_numbers, traits, digest)
 
 
-def axis_stiffness(fine: Discretization, elements: ElementOperator) -> Floats:
-    """How stiff the operator typically is along each axis, up to a common factor. Collective.
-
-    On a cell, that is the energy of the linear function along the axis. Typical is the geometric
-    mean over a sample of the cells, which does not depend on how they are distributed.
-    """
-    geometry = fine.geometry
-    sample = np.flatnonzero(geometry.names % max(1, geometry.total // _SAMPLES) == 0)
-    x = _cell_nodes(fine, sample)
-    x -= x.mean(axis=1, keepdims=True)
-    c = fine.components
-    blocks = elements.norms[sample].reshape(len(x), x.shape[1], c, x.shape[1], c)
-    energies = np.einsum("eia,eij,eja->ea", x, np.einsum("eicjc->eij", blocks), x)
-    energies = energies[energies.max(axis=1, initial=0) > 0]
-    shares = np.maximum(energies / energies.max(axis=1, keepdims=True), _LEAST_WEIGHT)
-    count = max(fine.comm.allreduce(len(shares)), 1)
-    return np.exp(fine.comm.allreduce(np.log(shares).sum(axis=0)) / count)
-
-
-def _cell_nodes(fine: Discretization, cells: Ints | slice) -> Floats:
+def cell_nodes(fine: Discretization, cells: Ints | slice) -> Floats:
     """The positions of the nodes of some cells, with shape (cells, nodes, axes)."""
     points = fine.space.tabulate_dof_coordinates()[:, : len(fine.geometry.low)]
     return points[fine.space.dofmap.list[cells]]

@@ -11,13 +11,21 @@ from dolfinx_slod.patches.responses import Responses
 #: The bound on Σ (w m)². At 1 the basis starts to collapse on triangles, and at 0.5 the
 #: functions on channels are needlessly poor.
 DOMINANCE = 0.8
+#: With the many sources of cells that have channels, the collapse comes sooner.
+_DOMINANCE_WITH_CHANNELS = 0.4
+
+
+def stable_bound(ground: Ground) -> float:
+    """The bound under which the functions on these cells stay independent."""
+    return _DOMINANCE_WITH_CHANNELS if ground.channels else DOMINANCE
 
 
 def plan(ground: Ground) -> Plan:
     """One function for each source. On a line, a second layer would add nothing."""
 
     def rule(responses: Responses) -> tuple[Ints, Scalars]:
-        return choose(responses, ground.defects(responses), ground.degree, ground.on_line)
+        bounds = (stable_bound(ground),)
+        return choose(responses, ground.defects(responses), ground.degree, ground.on_line, bounds)
 
     return Plan(responding(rule), 1 if ground.on_line else ground.layers)
 

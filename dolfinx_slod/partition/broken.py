@@ -53,6 +53,7 @@ class BrokenLayout:
         element_dofs: Its broken dofs.
         element_names: A hash of each element.
         element_centres: Its position in units of the mesh size, with three coordinates.
+        element_volumes: Its measure.
         solid: Whether the form is nonzero on it.
         starts: Where each cell begins in a broken vector.
         spans: Each cell's part of a broken vector.
@@ -104,6 +105,7 @@ class BrokenLayout:
 
         touched = self.from_elements.gather(touched)
         masses = self.from_elements.gather(masses)
+        self.element_volumes = masses.sum(axis=1)
         self.solid = touched.any(axis=1)
         self.masses = self._sum_at_nodes(masses * self.solid[:, None])
         shares = np.broadcast_to(masses.mean(axis=1, keepdims=True), masses.shape)

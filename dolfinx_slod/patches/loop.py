@@ -123,8 +123,13 @@ def _summed(parts: Sequence[Functions]) -> Functions:
     return keys, np.add.reduceat(columns[:, order], starts, axis=1)
 
 
-def with_progress[T](patches: Iterable[T], count: int, shown: bool | None) -> Iterable[T]:
-    """Add a progress bar. With `None`, only on a terminal or in a notebook."""
-    if shown is None:
-        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(patches, "SLOD", count, unit=" patches") if shown else patches
+def shows_progress(progress: bool | None) -> bool:
+    """Whether to show it. With `None`, only on a terminal or in a notebook."""
+    if progress is None:
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return progress
+
+
+def with_progress[T](patches: Iterable[T], count: int, progress: bool | None) -> Iterable[T]:
+    """Add a progress bar, if one is to be shown."""
+    return tqdm(patches, "SLOD", count, unit=" patches") if shows_progress(progress) else patches

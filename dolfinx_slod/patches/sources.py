@@ -1,7 +1,8 @@
 """The sources of the coarse cells: the functions g that basis functions are the responses to.
 
-On each cell they are polynomials, orthogonal in L² and of mean square 1, times the unit vectors
-of the space. The component runs fastest, so a cell's first sources are the constants.
+On each cell they are polynomials and then perhaps its channels, orthogonal in L² and of mean
+square 1, times the unit vectors of the space. The component runs fastest, so a cell's first
+sources are the constants.
 """
 
 from dataclasses import dataclass
@@ -12,18 +13,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from dolfinx_slod.arrays import Floats, Ints, Scalars, joined, offsets_of, segments_of, spans
+from dolfinx_slod.arrays import Bools, Floats, Ints, Scalars, joined, offsets_of, segments_of, spans
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.quadrature import Quadrature
 from dolfinx_slod.linalg.loops import BlockDiagonal
 from dolfinx_slod.partition.broken import BrokenLayout
+from dolfinx_slod.patches.channels import FLAT, MOST_CHANNELS, Channels
 
 #: The names of the sources, by their degree.
 DEGREES = ("constant", "linear", "quadratic", "cubic")
 #: A cell's inner dofs tell a monomial from the earlier ones if this share of its load is new.
 _DISTINCT = 1e-4
-#: A cell that is thinner along an axis than this share of its length is flat.
-_FLAT = 1e-7
 
 
 @cache
@@ -52,12 +52,14 @@ class Polynomials:
     Attributes:
         centre: The middle of the cell's bounding box, from the lower corner of the mesh.
         scales: They are polynomials in (x - centre) * scales, which lies in [-1, 1].
-        coefficients: A column of coefficients of the `monomials` for each.
+        channels: The values of the cell's channels on its elements, if it has any.
+        coefficients: For each, a column of coefficients of the `monomials` and those channels.
         loads: Their integrals against the cell's shape functions, shape (nodes, sources).
     """
 
     centre: Floats
     scales: Floats
+    channels: Floats | None
     coefficients: Floats
     loads: Floats
 
@@ -69,6 +71,7 @@ def cell_polynomials(
     shapes: Floats,
     elements: Ints,
     inner: Floats,
+    channels: Floats | None = None,
 ) -> Polynomials:
     """The polynomials that a cell can carry: those that its inner nodes tell apart.
 
@@ -79,13 +82,14 @@ def cell_polynomials(
         shapes: The shape functions there, shape (points, nodes of an element).
         elements: The nodes of each element, numbered within the cell.
         inner: For each node a weight, which is zero unless it is free and this cell's alone.
+        channels: Further functions to follow the polynomials, shape (elements, channels).
     """
     low = points.min(axis=(1, 2))
     high = points.max(axis=(1, 2))
     sides = high - low
     centre = (low + high) / 2
-    scales = 2 / np.where(sides > _FLAT * sides.max(), sides, np.inf)
-    values = monomials((points - centre[:, None, None]) * scales[:, None, None], degree)
+    scales = 2 / np.where(sides > FLAT * sides.max(), sides, np.inf)
+    values = _terms((points - centre[:, None, None]) * scales[:, None, None], degree, channels)
     weighted = values * weights
     by_element = (weighted @ shapes).reshape(len(values), -1)
     loads = np.column_stack([np.bincount(elements.ravel(), row, len(inner)) for row in by_element])
@@ -97,7 +101,15 @@ def cell_polynomials(
         gram = weighted.reshape(len(values), -1) @ values.reshape(len(values), -1).T
         factor = np.linalg.cholesky(gram[np.ix_(kept, kept)] / gram[0, 0])
         coefficients[kept] = lapack.dtrtri(factor.T)[0]
-    return Polynomials(centre, scales, coefficients, loads @ coefficients)
+    return Polynomials(centre, scales, channels, coefficients, loads @ coefficients)
+
+
+def _terms(x: Floats, degree: int, channels: Floats | None) -> Floats:
+    """The monomials and then the channels, at points of shape (axes, elements, points)."""
+    values = monomials(x, degree)
+    if channels is None:
+        return values
+    return np.concatenate([values, channels.T[:, :, None].repeat(x.shape[2], axis=2)])
 
 
 def _independent(columns: Floats) -> Ints:
@@ -117,7 +129,8 @@ class Sources:
     """The sources of the owned cells. A vector of *strengths* lists them cell after cell.
 
     Attributes:
-        degree: Their highest degree.
+        degree: The highest degree of the polynomials.
+        channels: What follows those, if anything. It takes a degree of 1 or more.
         capacity: The most that any cell can have.
         loads: For each cell, the load of each of its sources, shape (dofs, sources).
         starts: Where each cell begins in a vector of strengths.
@@ -127,14 +140,22 @@ class Sources:
         volumes: The measure of that cell, and so the source's squared norm in L².
     """
 
-    def __init__(self, fine: Discretization, layout: BrokenLayout, degree: int) -> None:
-        """Integrate the polynomials of this degree. Collective."""
+    def __init__(
+        self,
+        fine: Discretization,
+        layout: BrokenLayout,
+        degree: int,
+        channels: Channels | None = None,
+    ) -> None:
+        """Integrate the polynomials of this degree, and the channels. Collective."""
         c = layout.components
         self.degree = degree
-        self.capacity = c * len(exponents(len(fine.geometry.low), degree))
+        self.channels = channels
+        polynomials = len(exponents(len(fine.geometry.low), degree))
+        self.capacity = c * (polynomials + (MOST_CHANNELS if channels else 0))
         self._layout = layout
         self._origin = fine.geometry.low
-        self._polynomials = _polynomials(fine, layout, degree)
+        self._polynomials = _polynomials(fine, layout, degree, channels)
         self.loads = [by_component(p.loads, c) for p in self._polynomials]
         self.starts = offsets_of([loads.shape[1] for loads in self.loads])
         self.spans = spans(self.starts)
@@ -146,6 +167,17 @@ class Sources:
     def __len__(self) -> int:
         """The number of this rank's sources."""
         return len(self.places)
+
+    @property
+    def cut(self) -> float:
+        """The eigenvalue up to which cells have channels; 0 if they have none."""
+        return self.channels.cut if self.channels else 0.0
+
+    def polynomial(self) -> Bools:
+        """Which of the sources are polynomials."""
+        monomial_count = len(exponents(len(self._origin), self.degree))
+        flags = (~p.coefficients[monomial_count:].any(axis=0) for p in self._polynomials)
+        return joined(flags, bool).repeat(self._layout.components)
 
     def load(self, strengths: Scalars) -> Scalars:
         """The broken load of a combination of the sources, held dofs included."""
@@ -178,8 +210,9 @@ class Sources:
         ):
             if strengths[span].any():
                 x = np.moveaxis((points[elements] - p.centre) * p.scales, -1, 0)
+                terms = _terms(x, self.degree, p.channels)
                 coefficients = p.coefficients @ strengths[span].reshape(-1, layout.components)
-                values[elements] = np.moveaxis(monomials(x, self.degree), 0, -1) @ coefficients
+                values[elements] = np.moveaxis(terms, 0, -1) @ coefficients
         return layout.from_elements.insert(values * layout.solid[:, None, None])
 
 
@@ -188,13 +221,17 @@ def by_component(loads: Floats, components: int) -> Floats:
     return loads if components == 1 else np.kron(loads, np.eye(components))
 
 
-def _polynomials(fine: Discretization, layout: BrokenLayout, degree: int) -> list[Polynomials]:
+def _polynomials(
+    fine: Discretization, layout: BrokenLayout, degree: int, channels: Channels | None
+) -> list[Polynomials]:
     c = layout.components
     node_spans = spans(layout.starts // c)
     if degree == 0:  # The layout has these loads already.
         zero = np.zeros(len(fine.geometry.low))
         one = np.ones((1, 1))
-        return [Polynomials(zero, zero, one, layout.masses[span, None]) for span in node_spans]
+        return [
+            Polynomials(zero, zero, None, one, layout.masses[span, None]) for span in node_spans
+        ]
 
     rule = Quadrature(fine, degree + max(degree, layout.degree))
     corners = layout.from_elements.gather(fine.geometry.cell_points())
@@ -207,6 +244,9 @@ def _polynomials(fine: Discretization, layout: BrokenLayout, degree: int) -> lis
             rule.shapes,
             layout.element_nodes[elements] - nodes.start,
             inner[nodes],
+            channels.values[place] if channels else None,
         )
-        for elements, nodes in zip(layout.element_spans, node_spans, strict=True)
+        for place, (elements, nodes) in enumerate(
+            zip(layout.element_spans, node_spans, strict=True)
+        )
     ]

@@ -23,7 +23,7 @@ from dolfinx_slod.io.saved.refusals import mismatch, reading
 from dolfinx_slod.io.saved.stored import StoredCells, stored_labels, stored_originals
 from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.partition.labels import Labelling
-from dolfinx_slod.patches.block import Block
+from dolfinx_slod.patches.channels import Channels
 from dolfinx_slod.solve.basis import Basis
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 
@@ -36,7 +36,14 @@ def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> Built:
             options = recipe.options_of(path, attributes, solver)
         labelling = recipe.labelling_of(attributes, fine.geometry, labels, originals)
         setting = _setting(fine, labelling, options)
-        blocks, layers = _cells(path, file, attributes, setting)
+        stored = _matching_cells(path, file, attributes, setting)
+        if options.cut:
+            with reading(fine.comm, path):
+                channels = Channels(options.cut, stored.channels())
+            setting = setting.with_sources(setting.sources.degree, channels)
+        with reading(fine.comm, path):
+            stored.require_sources(setting)
+            blocks = stored.blocks()
 
     first_format = attributes["version"] == 1
     if first_format:
@@ -46,7 +53,7 @@ def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> Built:
         basis = Basis(setting.layout, blocks, setting.operator.dtype)
     system = CoarseSystem(basis, setting.floating.anchored, solver)
     gains = recipe.gains_of(attributes)
-    built = Built.of(setting, options, system, layers, gains, bool(attributes["met"]))
+    built = Built.of(setting, options, system, stored.layers, gains, bool(attributes["met"]))
     return format1.ready_for_update(built) if first_format else built
 
 
@@ -74,10 +81,10 @@ def _setting(fine: Discretization, labelling: Labelling, options: Options) -> Se
     return Setting.gather(fine, assembler, elements, masses, labelling, options.degree)
 
 
-def _cells(
+def _matching_cells(
     path: FilePath, file: Any, attributes: Attributes, setting: Setting
-) -> tuple[list[Block], Ints]:
-    """The functions and the layers of the owned cells, if they are for this problem.
+) -> StoredCells:
+    """The owned cells in the file, if they are for this problem.
 
     One comparison follows another on all ranks, so that the refusal names the first cause.
     """
@@ -90,10 +97,7 @@ def _cells(
     with reading(comm, path):
         _require_same(path, "coefficient or form", attributes, describe_form(setting.operator))
         stored.require_coefficient()
-    with reading(comm, path):
-        stored.require_sources()
-        blocks = stored.blocks()
-    return blocks, stored.layers
+    return stored
 
 
 def _require_same(path: FilePath, what: str, stored: Attributes, present: Attributes) -> None:

@@ -32,6 +32,8 @@ def describe_build(built: Built) -> Attributes:
     return {
         "method": options.method,
         "sources": DEGREES[built.setting.sources.degree],
+        "auto": int(options.auto),
+        "cut": built.setting.sources.cut,
         "harmonics": _describe_harmonics(options.harmonics),
         "layers": min(options.layers or 0, np.iinfo(np.int64).max),
         "tol": options.tol or 0.0,
@@ -58,6 +60,8 @@ def options_of(path: FilePath, attributes: Attributes, solver: SolverOptions) ->
         method=attributes["method"],
         harmonics=_harmonics_of(attributes["harmonics"]),
         degree=DEGREES.index(attributes["sources"]),
+        auto=bool(attributes.get("auto", 0)),
+        cut=float(attributes.get("cut", 0)),
         periodic=bool(attributes["periodic"]),
         solver=solver,
         iterated=bool(attributes["iterated"]),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_slod.arrays import Bools, Ints, describe_point, joined, offsets_of
+from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point, joined, offsets_of
 from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.io.saved.format import FilePath, dirichlet_dofs, fingerprint, source_fingerprint
@@ -96,12 +96,19 @@ class StoredCells:
         differences = np.abs(stored - fingerprint(operator))
         self._require("coefficient or form", differences <= _SAME * operator.diagonal)
 
-    def require_sources(self) -> None:
-        """Refuse other sources, to which the stored strengths would not refer."""
-        same = np.array_equal(self._sources[self._places], np.diff(self._setting.sources.starts))
+    def channels(self) -> list[Floats]:
+        """The values of each owned cell's channels on its elements."""
+        elements = self._file["cells/elements"][:]
+        counts = self._file["cells/channels"][:]
+        values = zip(self._read("channels/value", elements * counts), self._places, strict=True)
+        return [own.reshape(elements[place], counts[place]) for own, place in values]
+
+    def require_sources(self, setting: Setting) -> None:
+        """Refuse a setting with other sources, to which the stored strengths would not refer."""
+        same = np.array_equal(self._sources[self._places], np.diff(setting.sources.starts))
         if same and not self._first_format:
             stored = joined(self._read("sources/fingerprint", self._sources), float)
-            same = bool(np.all(np.abs(stored - source_fingerprint(self._setting)) <= _SAME_SOURCE))
+            same = bool(np.all(np.abs(stored - source_fingerprint(setting)) <= _SAME_SOURCE))
         if not same:
             raise mismatch(self._path, "set of sources", "its coarse cells carry other polynomials")
 

@@ -82,7 +82,7 @@ def _columns(built: Built) -> list[_Column]:
     blocks = built.basis.blocks
     scalar = "<f8" if setting.operator.traits.real else "<c16"
     elements = np.array([span.stop - span.start for span in layout.element_spans])
-    return [
+    columns = [
         _Column("cells/label", "<i8", [owned]),
         _Column("cells/original", "<i8", [layout.coarse.labelling.originals[owned]]),
         _Column("cells/layers", "<i8", [built.solver.layers]),
@@ -99,6 +99,11 @@ def _columns(built: Built) -> list[_Column]:
         _Column("functions/source", scalar, [block.strengths.ravel() for block in blocks]),
         _Column("functions/value", scalar, [block.values.ravel() for block in blocks]),
     ]
+    if channels := setting.sources.channels:
+        counts = np.array([values.shape[1] for values in channels.values])
+        columns.append(_Column("cells/channels", "<i8", [counts]))
+        columns.append(_Column("channels/value", "<f8", [v.ravel() for v in channels.values]))
+    return columns
 
 
 def _attributes(built: Built) -> Attributes:
