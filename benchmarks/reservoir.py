@@ -1,0 +1,272 @@
+"""Reservoirs and rocks in 3D, with sources="auto": the figures of docs/contrast.md.
+
+    python benchmarks/reservoir.py blocks    # six blocks of SPE10, about two minutes
+    python benchmarks/reservoir.py rocks     # a seal, tight grains and two-phase media
+    python benchmarks/reservoir.py whole     # all of SPE10 and 100 wells: an hour and 16 GB
+
+Errors are relative, in energy, and of the space alone, with no iteration. The model is read from
+../shared/data, as docs/data.md describes.
+"""
+
+import argparse
+import copy
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import harness
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from scipy.ndimage import gaussian_filter
+
+import dolfinx_slod as slod
+from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.construct.views import Views
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import everyday
+import problems
+
+SPACING = np.array([20, 10, 2])
+#: The block that the defaults were tuned on, by its first layer, row and column.
+TUNED = (50, 0, 0)
+BLOCK = (10, 55, 30)
+
+
+def without_iteration(space):
+    """The same space, which no longer improves solutions that miss `tol`."""
+    built = space._views.built
+    options = replace(built.options, tol=None)
+    alone = copy.copy(space)
+    alone._views = Views(Built.of(built.setting, options, built.solver.system, built.solver.layers))
+    return alone
+
+
+def reservoir(part):
+    """A pressure drop along y through a part of SPE10, and the permeability there."""
+    data = np.load(problems.data_file("spe10_model2.npz"))
+    kx = data["kx"][part]
+    return everyday.darcy(kx, SPACING, axis=1, vertical=data["kz"][part]), kx
+
+
+def closed(problem):
+    """The same operator with f = 1 and zero values."""
+    _, v = problem.arguments
+    dofs = np.concatenate([bc.dof_indices()[0] for bc in problem.bcs])
+    zero = fem.dirichletbc(problems.constant(problem.mesh, 0), np.sort(dofs), problem.V)
+    return replace(problem, L=problem_source(problem) * v * ufl.dx, bcs=[zero])
+
+
+def problem_source(problem):
+    """1 where the medium conducts."""
+    if problem.coefficient is None:
+        return 1
+    return ufl.conditional(ufl.gt(problem.coefficient, 0), 1, 0)
+
+
+def five_spot(problem):
+    """An injector in the middle and a producer in each corner, at fixed pressures."""
+    size = problem.mesh.geometry.x.max(axis=0)[:2]
+    places = [(0.5, 0.5), (0, 0), (0, 1), (1, 0), (1, 1)]
+    bcs = []
+    for pressure, place in zip([1, 0, 0, 0, 0], places, strict=True):
+        well = np.floor(size * place / SPACING[:2]) * SPACING[:2]
+        dofs = fem.locate_dofs_geometrical(
+            problem.V, lambda x, well=well: np.isclose(x[:2].T, well).all(axis=1)
+        )
+        bcs.append(fem.dirichletbc(problems.constant(problem.mesh, pressure), dofs, problem.V))
+    return replace(problem, bcs=bcs)
+
+
+def rate_error(problem):
+    """The largest error in the rate at a held side or well, as a share of the whole flow."""
+    space = slod.SLODSpace(problem.a, bcs=problem.bcs, tol=1e-2, sources="auto")
+    alone = without_iteration(space)
+    matrix = fem.assemble_matrix(fem.form(problem.a)).to_scipy()
+    pressure = alone.solve(problem.L, check=False).x.array
+    fine = problem.fine.x.array
+
+    # A rate is the form's value for the solution and a function that is 1 at that well alone.
+    # Taking that function from the space too makes the rate's error quadratic.
+    values = [float(bc.g.value) for bc in problem.bcs]
+    errors = []
+    for well in problem.bcs:
+        for bc in problem.bcs:
+            bc.g.value = float(bc is well)
+        unit = alone.solve(problem.L, check=False).x.array
+        exact = (matrix @ fine)[well.dof_indices()[0]].sum()
+        errors.append(abs(unit @ (matrix @ pressure) / exact - 1))
+    for bc, value in zip(problem.bcs, values, strict=True):
+        bc.g.value = value
+    return max(errors)
+
+
+def row(problem, tol):
+    """Dofs for each function, the build's time over MUMPS's, and the error for f = 1."""
+    problem = closed(problem)
+    problem.solve_fine(problem.L)  # This compiles the forms.
+    direct, _ = harness.timed(lambda: problem.solve_fine(problem.L))
+    seconds, space = harness.timed(
+        lambda: slod.SLODSpace(problem.a, bcs=problem.bcs, tol=tol, sources="auto")
+    )
+    error = problem.error(without_iteration(space).solve(problem.L, check=False))
+    dofs = problem.V.dofmap.index_map.size_global
+    return dofs, space.dim, f"{dofs / space.dim:.0f}", f"{seconds / direct:.1f}", f"{error:.1e}"
+
+
+def blocks(_):
+    """The tuned block, and five that are drawn at random."""
+    rng = np.random.default_rng(2026)
+    drawn = [rng.integers(np.subtract((85, 220, 60), BLOCK) + 1) for _ in range(5)]
+    rows = []
+    for start in [TUNED, *drawn]:
+        drop, _ = reservoir(tuple(slice(i, i + n) for i, n in zip(start, BLOCK, strict=True)))
+        rates = [f"{rate_error(problem):.2%}" for problem in (drop, five_spot(drop))]
+        rows.append([", ".join(map(str, start)), *row(drop, 1e-2)[1:], *rates])
+    header = ["Block", "Functions", "Dofs each", "Time / MUMPS", "f = 1", "Drop", "Five-spot"]
+    harness.print_table(header, rows)
+
+
+def rocks(_):
+    """Media of two phases."""
+    pores = gaussian_filter(np.random.default_rng(0).normal(size=(48,) * 3), 2) > 0.02
+    media = {
+        "Seal, 1e4": everyday.seal(),
+        "Tight grains, 1e9": everyday.grains(),
+        "48³, 1e3": everyday.darcy(np.where(pores, 1, 1e-3), (1, 1, 1)),
+    }
+    rows = [[name, *row(problem, 1e-3)] for name, problem in media.items()]
+    header = ["Medium", "Dofs", "Functions", "Dofs each", "Time / MUMPS", "f = 1"]
+    harness.print_table(header, rows)
+
+
+class Multigrid:
+    """CG with GAMG, set up once."""
+
+    def __init__(self, problem):
+        self._problem = problem
+        self.matrix = petsc.assemble_matrix(fem.form(problem.a), bcs=problem.bcs)
+        self.matrix.assemble()
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = PETSc.KSP().create()
+        self._ksp.setOperators(self.matrix)
+        self._ksp.setType("cg")
+        self._ksp.getPC().setType("gamg")
+        self._ksp.setUp()
+
+    def solve(self, load, steps, monitor=None):
+        """Take so many steps, or stop at a relative residual of 1e-8."""
+        x = load.duplicate()
+        self._ksp.setTolerances(rtol=1e-8, max_it=steps)
+        self._ksp.monitorCancel()
+        if monitor is not None:
+            self._ksp.setMonitor(lambda ksp, *_: monitor(ksp.buildSolution(load.duplicate())))
+        self._ksp.solve(load, x)
+        return x
+
+    def error(self, values, fine):
+        """Relative, in energy."""
+        gap = fine.duplicate()
+        gap.array[:] = values - fine.array
+        return np.sqrt(gap.dot(self.matrix @ gap) / fine.dot(self.matrix @ fine))
+
+    def seconds_to(self, load, fine, error):
+        """The time of the fewest steps that reach an error, with no cost for knowing it."""
+        errors = []
+        self.solve(load, 2000, lambda x: errors.append(self.error(x.array, fine)))
+        steps = int(np.argmax(np.array(errors) <= error))
+        return clocked(lambda: self.solve(load, steps))[0], steps
+
+
+def clocked(action):
+    """The processor time of an action, summed over threads, and its result."""
+    start = time.process_time()
+    result = action()
+    return time.process_time() - start, result
+
+
+def whole(arguments):
+    """Build once, and then inject through one vertical well after another."""
+    drop, kx = reservoir(np.s_[: arguments.layers, : arguments.rows])
+    problem = closed(drop)
+    start = time.perf_counter()
+    seconds, space = clocked(
+        lambda: slod.SLODSpace(problem.a, bcs=problem.bcs, tol=1e-2, sources="auto", progress=True)
+    )
+    print(space)
+    print(f"Build: {time.perf_counter() - start:.0f} s, {seconds:.0f} s of processor time")
+    print(f"Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
+
+    _, v = problem.arguments
+    source = slod.coefficient_from_array(problem.mesh, kx)
+    form = fem.form(source * v * ufl.dx)
+    rng = np.random.default_rng(0)
+    times = []
+    kept = []
+    for j, i in rng.integers(kx.shape[1:], size=(arguments.wells, 2)):
+        rates = np.zeros(kx.shape)
+        rates[:, j, i] = kx[:, j, i] / kx[:, j, i].sum()  # Each layer takes what it can carry.
+        source.x.array[:] = slod.coefficient_from_array(problem.mesh, rates).x.array
+        load = petsc.assemble_vector(form)
+        petsc.set_bc(load, problem.bcs)
+        seconds, pressure = clocked(lambda load=load: space.solve(load))
+        times.append(seconds)
+        print(f"Well {len(times)} at {i}, {j}: {seconds:.1f} s", file=sys.stderr, flush=True)
+        if len(kept) < 3:
+            alone = without_iteration(space).solve(load, check=False)
+            kept.append(((i, j), load, seconds, pressure, alone))
+    print(f"A well: median {np.median(times):.1f} s, from {min(times):.1f} to {max(times):.1f} s")
+    print(f"Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
+    draw(kx, kept[0][0], kept[0][3], times, arguments.picture)
+    del space
+
+    seconds, multigrid = clocked(lambda: Multigrid(problem))
+    print(f"GAMG's set-up: {seconds:.0f} s")
+    rows = []
+    for (i, j), load, seconds, pressure, alone in kept:
+        fine = multigrid.solve(load, 2000)
+        errors = [multigrid.error(p.x.array, fine) for p in (alone, pressure)]
+        theirs, steps = multigrid.seconds_to(load, fine, errors[1])
+        figures = [f"{error:.1e}" for error in errors]
+        rows.append([f"{i}, {j}", *figures, f"{seconds:.1f} s", f"{theirs:.1f} s, {steps} steps"])
+    harness.print_table(["Well", "Space alone", "`solve`", "Time", "CG with GAMG"], rows)
+
+
+def draw(kx, well, pressure, times, path):
+    """The permeability and one well's pressure in the bottom layer, and the time of each well."""
+    points = pressure.function_space.tabulate_dof_coordinates()
+    i, j, k = np.rint(points / SPACING).astype(int).T
+    grid = np.zeros(np.add(kx.shape, 1))
+    grid[k, j, i] = pressure.x.array
+    figure, axes = plt.subplots(1, 3, figsize=(11, 4.2), layout="constrained")
+    extent = 0, kx.shape[2] * SPACING[0], 0, kx.shape[1] * SPACING[1]
+    panels = {"log₁₀ of the permeability in mD": np.log10(kx[-1]), "Pressure": grid[-1] / grid.max()}
+    for axis, (title, values) in zip(axes, panels.items(), strict=False):
+        figure.colorbar(axis.imshow(values, origin="lower", extent=extent), ax=axis)
+        axis.plot(*(np.add(well, 0.5) * SPACING[:2]), "o", color="red", fillstyle="none")
+        axis.set(title=title, xlabel="x in ft", ylabel="y in ft")
+    axes[2].hist(times, 20)
+    axes[2].set(title="Time for a well", xlabel="Processor seconds", ylabel="Placements")
+    figure.savefig(path, dpi=90)
+
+
+def main():
+    """Run one study."""
+    studies = {"blocks": blocks, "rocks": rocks, "whole": whole}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--layers", type=int, default=85, help="of the whole model")
+    parser.add_argument("--rows", type=int, default=220, help="of the whole model")
+    parser.add_argument("--wells", type=int, default=100)
+    parser.add_argument("--picture", default="reservoir.png")
+    arguments = parser.parse_args()
+    studies[arguments.study](arguments)
+
+
+if __name__ == "__main__":
+    main()
