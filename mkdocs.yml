@@ -40,6 +40,7 @@ nav:
   - porting.md
   - choosing.md
   - coarse-space.md
+  - contrast.md
   - operators.md
   - updating.md
   - files.md

@@ -75,12 +75,13 @@ def require_fit(operator: BrokenOperator, sizes: Sizes) -> None:
     if sizes.count:
         cells = sizes.cells.mean()
         largest = int(sizes.cells.max())
-        basis = sizes.count * sizes.sources * cells * (sizes.dofs + sizes.shared)
+        pieces = sizes.count * sizes.sources * cells  # Each is one function on one cell.
         factor = 20 * sizes.dofs ** max(1, 2 - 2 / d)
         condensed = min(len(layout), sizes.count * cells) * (sizes.shared**2 + factor)
         coarse = 8 * sizes.count * sizes.sources**2 * min(2**d * cells, layout.coarse.count)
         patch = patch_entries(d, largest, sizes.shared, sizes.sources * largest)
-        entries = basis + condensed + coarse + patch
+        while_solving = 2 * pieces * sizes.shared + condensed + patch
+        entries = max(while_solving, pieces * sizes.dofs + max(pieces * sizes.shared, coarse))
     require_memory(
         layout.comm,
         operator.dtype.itemsize * entries,

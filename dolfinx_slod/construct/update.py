@@ -36,12 +36,14 @@ class Change:
     Attributes:
         setting: The present problem.
         cells: The number of coarse cells, on all ranks, whose matrices differ.
+        changed: The owned ones among those.
         affected: The owned cells whose patches would now give other functions.
         share: The share of all cells that those are.
     """
 
     setting: Setting
     cells: int
+    changed: Bools
     affected: Bools
     share: float
 
@@ -89,7 +91,7 @@ def find_change(built: Built) -> Change | None:
     layers[layout.coarse.owned] = built.solver.layers
     affected = within(layout.graph, marked, fine.comm.allreduce(layers))
     cells = fine.comm.allreduce(int(changed.sum()))
-    return Change(setting, cells, affected[layout.coarse.owned], float(affected.mean()))
+    return Change(setting, cells, changed, affected[layout.coarse.owned], float(affected.mean()))
 
 
 def renew(built: Built, change: Change) -> Built:
@@ -102,6 +104,9 @@ def renew(built: Built, change: Change) -> Built:
         return replace(built, setting=same)
     if not METHODS[options.method].cellwise:
         return build_on(setting, options, _first_layers(built))
+    if channels := setting.sources.channels:
+        channels = channels.renewed(setting.operator, change.changed)
+        setting = setting.with_sources(setting.sources.degree, channels)
     if options.tol is not None:
         adapted = renew_to_tolerance(setting, options, built.basis, layers, change.affected)
         if adapted is None:
