@@ -22,7 +22,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, label
 
 import dolfinx_slod as slod
 from dolfinx_slod.construct.pipeline import Built
@@ -54,19 +54,16 @@ def reservoir(part):
     return everyday.darcy(kx, SPACING, axis=1, vertical=data["kz"][part]), kx
 
 
-def closed(problem):
-    """The same operator with f = 1 and zero values."""
+def closed(problem, source=1):
+    """The same operator with a source and zero values."""
     _, v = problem.arguments
     dofs = np.concatenate([bc.dof_indices()[0] for bc in problem.bcs])
-    zero = fem.dirichletbc(problems.constant(problem.mesh, 0), np.sort(dofs), problem.V)
-    return replace(problem, L=problem_source(problem) * v * ufl.dx, bcs=[zero])
+    return replace(problem, L=source * v * ufl.dx, bcs=[held(problem, np.sort(dofs))])
 
 
-def problem_source(problem):
-    """1 where the medium conducts."""
-    if problem.coefficient is None:
-        return 1
-    return ufl.conditional(ufl.gt(problem.coefficient, 0), 1, 0)
+def held(problem, dofs):
+    """The condition that holds some dofs at zero."""
+    return fem.dirichletbc(problems.constant(problem.mesh, 0), dofs.astype(np.int32), problem.V)
 
 
 def five_spot(problem):
@@ -106,15 +103,18 @@ def rate_error(problem):
     return max(errors)
 
 
-def row(problem, tol):
-    """Dofs for each function, the build's time over MUMPS's, and the error for f = 1."""
-    problem = closed(problem)
-    problem.solve_fine(problem.L)  # This compiles the forms.
-    direct, _ = harness.timed(lambda: problem.solve_fine(problem.L))
+def row(problem, tol, source=1):
+    """The dofs, the functions, their ratio, the build's time over MUMPS's, and the error."""
+    problem = closed(problem, source)
+    # DOLFINx needs a condition on all that the source does not reach.
+    unreached = np.flatnonzero(fem.assemble_vector(fem.form(problem.L)).array == 0)
+    reference = replace(problem, bcs=[*problem.bcs, held(problem, unreached)])
+    fine = reference.fine  # This compiles the forms.
+    direct, _ = harness.timed(lambda: reference.solve_fine(problem.L))
     seconds, space = harness.timed(
         lambda: slod.SLODSpace(problem.a, bcs=problem.bcs, tol=tol, sources="auto")
     )
-    error = problem.error(without_iteration(space).solve(problem.L, check=False))
+    error = problem.error(without_iteration(space).solve(problem.L, check=False), fine)
     dofs = problem.V.dofmap.index_map.size_global
     return dofs, space.dim, f"{dofs / space.dim:.0f}", f"{seconds / direct:.1f}", f"{error:.1e}"
 
@@ -141,6 +141,13 @@ def rocks(_):
         "48³, 1e3": everyday.darcy(np.where(pores, 1, 1e-3), (1, 1, 1)),
     }
     rows = [[name, *row(problem, 1e-3)] for name, problem in media.items()]
+
+    # With insulating grains, only the largest cluster of pores can take a source.
+    insulating = everyday.darcy(pores.astype(float), (1, 1, 1))
+    clusters, _ = label(pores, np.ones((3, 3, 3)))
+    largest = clusters == np.argmax(np.bincount(clusters[pores]))
+    source = slod.coefficient_from_array(insulating.mesh, largest.astype(float))
+    rows.append(["48³, insulating", *row(insulating, 1e-3, source)])
     header = ["Medium", "Dofs", "Functions", "Dofs each", "Time / MUMPS", "f = 1"]
     harness.print_table(header, rows)
 
@@ -223,7 +230,6 @@ def whole(arguments):
     print(f"A well: median {np.median(times):.1f} s, from {min(times):.1f} to {max(times):.1f} s")
     print(f"Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
     draw(kx, kept[0][0], kept[0][3], times, arguments.picture)
-    del space
 
     seconds, multigrid = clocked(lambda: Multigrid(problem))
     print(f"GAMG's set-up: {seconds:.0f} s")
@@ -245,7 +251,10 @@ def draw(kx, well, pressure, times, path):
     grid[k, j, i] = pressure.x.array
     figure, axes = plt.subplots(1, 3, figsize=(11, 4.2), layout="constrained")
     extent = 0, kx.shape[2] * SPACING[0], 0, kx.shape[1] * SPACING[1]
-    panels = {"log₁₀ of the permeability in mD": np.log10(kx[-1]), "Pressure": grid[-1] / grid.max()}
+    panels = {
+        "log₁₀ of the permeability in mD": np.log10(kx[-1]),
+        "Pressure": grid[-1] / grid.max(),
+    }
     for axis, (title, values) in zip(axes, panels.items(), strict=False):
         figure.colorbar(axis.imshow(values, origin="lower", extent=extent), ax=axis)
         axis.plot(*(np.add(well, 0.5) * SPACING[:2]), "o", color="red", fillstyle="none")

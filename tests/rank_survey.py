@@ -45,5 +45,10 @@ results["floating"] = problem.energy(Problem(problem.a, flux).space((6, 6), 1).s
 contrast = diffusion(domain, inclusions(36, 1e5, 1))
 adapted = contrast.space((9, 9), tol=1e-2)
 results["tol"], results["dim"] = contrast.error(adapted.solve(contrast.L)), adapted.dim
+channelled = contrast.space((4, 4), 1, sources="auto")
+channelled.save(sys.argv[1] + ".channels")
+loaded = slod.SLODSpace.load(sys.argv[2] + ".channels", contrast.a, bcs=contrast.bcs)
+results["channels"] = contrast.error(channelled.solve(contrast.L))
+results["channels loaded"] = contrast.error(loaded.solve(contrast.L))
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(results))

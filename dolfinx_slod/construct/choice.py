@@ -53,6 +53,8 @@ _WIDTH_WITH_CHANNELS = (3, 16, 8)
 CUTS = (0.9, 1.5, 2.5, 4.5)
 #: For an accuracy below this, the first is not worth trying.
 _FIRST_CUT_ACCURACY = 5e-3
+#: An iteration needs only the modes that would slow it down most.
+_ITERATED_CUT = 0.5
 
 
 @dataclass(frozen=True)
@@ -202,9 +204,10 @@ def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
 
 def _first_cut(size: Size, options: Options) -> float:
     """The cut for the channels, or 0 where they do not pay."""
-    iterated = options.iterated and options.tol is None
-    if size.contrast < _HIGH_CONTRAST or size.dimension == 1 or options.periodic or iterated:
+    if size.contrast < _HIGH_CONTRAST or size.dimension == 1 or options.periodic:
         return 0.0
+    if options.iterated and options.tol is None:  # In 3D they cost more than the steps they save.
+        return _ITERATED_CUT if size.dimension == 2 else 0.0
     return CUTS[(options.tol or _DEFAULT_ACCURACY) < _FIRST_CUT_ACCURACY]
 
 

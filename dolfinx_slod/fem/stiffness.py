@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats
+from dolfinx_slod.arrays import Bools, Floats
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.elements import ElementOperator, cell_nodes
 
@@ -13,6 +13,13 @@ from dolfinx_slod.fem.elements import ElementOperator, cell_nodes
 _SAMPLES = 4000
 #: A stiffness counts as at least this share of the largest.
 _LEAST_SHARE = 1e-14
+#: An element is anchored if the constant has more energy on it than this share of the trace.
+_ANCHORED = 0.1
+
+
+def is_anchored(matrices: Floats) -> Bools:
+    """The elements that a reaction, Robin or penalty term holds, much as a condition would."""
+    return matrices.sum(axis=(1, 2)) > _ANCHORED * np.einsum("eii->e", matrices)
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,8 @@ class Stiffness:
 
     Attributes:
         axes: The typical stiffness along each axis, up to a common factor.
-        contrast: The largest ratio between the stiffnesses of two cells along one axis.
+        contrast: The largest ratio between the stiffnesses of two cells along one axis. Anchored
+            cells do not count.
     """
 
     axes: Floats
@@ -36,19 +44,28 @@ class Stiffness:
         x -= x.mean(axis=1, keepdims=True)
         c = fine.components
         blocks = elements.norms[sample].reshape(len(x), x.shape[1], c, x.shape[1], c)
-        energies = np.einsum("eia,eij,eja->ea", x, np.einsum("eicjc->eij", blocks), x)
-        densities = np.concatenate(fine.comm.allgather(np.abs(energies) / volumes[sample, None]))
-        if not densities.any():
-            return cls(np.ones(x.shape[2]), np.inf)
+        matrices = np.einsum("eicjc->eij", blocks)
+        energies = np.abs(np.einsum("eia,eia->ea", x, matrices @ x))
+        densities = np.concatenate(fine.comm.allgather(energies / volumes[sample, None]))
+        loose = ~np.concatenate(fine.comm.allgather(is_anchored(matrices)))
 
         # A surface has no stiffness along its normal, which is no contrast.
-        compared = densities if geometry.dimension == x.shape[2] else densities.sum(axis=1)[:, None]
-        compared = np.maximum(compared, _LEAST_SHARE * compared.max())
-        contrast = (compared.max(axis=0) / compared.min(axis=0)).max()
-        return cls(_typical(densities[densities.any(axis=1)]), float(contrast))
+        flat = geometry.dimension < x.shape[2]
+        compared = densities.sum(axis=1, keepdims=True) if flat else densities
+        return cls(_typical(densities), _contrast(compared[loose]))
+
+
+def _contrast(densities: Floats) -> float:
+    if not densities.any():
+        return 1.0
+    densities = np.maximum(densities, _LEAST_SHARE * densities.max())
+    return float((densities.max(axis=0) / densities.min(axis=0)).max())
 
 
 def _typical(densities: Floats) -> Floats:
     """Each cell calls for sides in the ratios of the roots of its stiffnesses. Average those."""
+    if not densities.any():
+        return np.ones(densities.shape[1])
+    densities = densities[densities.any(axis=1)]
     shares = np.maximum(densities / densities.max(axis=1, keepdims=True), _LEAST_SHARE)
     return np.sort(np.sqrt(shares), axis=0).mean(axis=0) ** 2

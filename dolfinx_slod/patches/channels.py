@@ -19,6 +19,7 @@ from scipy.linalg import eigh, qr
 
 from dolfinx_slod.arrays import Bools, Floats, Ints, sum_at
 from dolfinx_slod.errors import collective
+from dolfinx_slod.fem.stiffness import is_anchored
 from dolfinx_slod.linalg.elimination import ELIMINATED, FIXED, BlockMatrix, Elimination
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.threads import in_threads
@@ -77,7 +78,7 @@ def _of_cell(operator: BrokenOperator, place: int, cut: float) -> Floats:
     # The components of a vector share their channels.
     matrices = np.einsum("eicjc->eij", operator.matrices[elements].reshape(-1, n, c, n, c))
 
-    weights = _weights(matrices, points[nodes])
+    weights = _weights(matrices, points[nodes]) * ~is_anchored(matrices)
     free = layout.sharing[span].reshape(-1, c).any(axis=1)
     masses = free * sum_at(nodes.ravel(), weights.repeat(n) / n, len(points))
     if not masses.any():
@@ -87,8 +88,7 @@ def _of_cell(operator: BrokenOperator, place: int, cut: float) -> Floats:
     )
     modes = _lowest_modes(solve, masses, (1 + _SHIFT) * cut)
 
-    # A vertex of a quadratic triangle has no mass, so the plain mean over the nodes serves.
-    densities = weights / np.maximum(layout.element_volumes[elements], np.finfo(float).tiny)
+    densities = weights / layout.element_volumes[elements]
     sources = densities[:, None] * modes[nodes].mean(axis=1)
     return np.sqrt(len(sources)) * qr(sources, mode="economic", check_finite=False)[0]
 

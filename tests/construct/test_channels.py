@@ -54,8 +54,19 @@ def test_a_cell_has_a_channel_for_each_stripe_through_it(count):
         assert own.shape[1] == (count if in_the_middle else 0)
 
 
-def test_a_mild_coefficient_gets_none():
-    assert "channels" not in repr(paper(64).space(None, sources="auto"))
+@pytest.mark.parametrize("make", [lambda: paper(64), everyday.cooled_wall], ids=["mild", "Robin"])
+def test_no_contrast_gets_none(make):
+    assert "channels" not in repr(make().space(None, sources="auto"))
+
+
+def test_they_spare_the_default_iteration_most_of_its_steps():
+    problem = diffusion(box(96), blobs(96, 1e-6, seed=2))
+    steps = []
+    for options in ({}, {"sources": "linear", "coarse": 16, "layers": 1, "rtol": 1e-5}):
+        linear = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, **options)
+        assert problem.error(linear.solve()) <= 1e-5
+        steps.append(linear.solver.getIterationNumber())
+    assert steps[0] < steps[1] / 2
 
 
 @pytest.mark.serial
