@@ -41,7 +41,7 @@ class Assembler:
         matrix.scatter_reverse()
 
         # A cell's rows hold its own columns, or nothing if no integral covers the cell.
-        data = self._fine.narrowed(matrix.data).reshape(-1, n, c, c)
+        data = self._fine.narrowed(matrix.data.reshape(-1, n, c, c), row_axes=(1, 3))
         covered = matrix.indptr[nodes[:, 0] + 1] > matrix.indptr[nodes[:, 0]]
         if covered.all() and np.array_equal(nodes.ravel(), np.arange(nodes.size)):
             rows = data[: nodes.size].reshape(count, n, n, c, c)

@@ -203,17 +203,21 @@ class Discretization:
         u.x.scatter_forward()
         return u
 
-    def narrowed(self, values: Scalars) -> Scalars:
-        """The values as real numbers, if they have no imaginary part on any rank."""
+    def narrowed(self, values: Scalars, row_axes: tuple[int, ...] = ()) -> Scalars:
+        """The values as real numbers, if they have no imaginary part on any rank.
+
+        Each is held against its own real part, or against the largest along the `row_axes` of a
+        matrix. Against the largest of all, a penalty term would hide the imaginary parts.
+        """
         if not np.iscomplexobj(values):
             return values
-        sizes = np.array([np.abs(part).max(initial=0) for part in (values.real, values.imag)])
-        sizes[np.isnan(sizes)] = np.inf
-        self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        real, imaginary = sizes
-        if imaginary > _REAL_ENOUGH * real or np.isinf(imaginary):
-            return values
-        return np.ascontiguousarray(values.real)
+        real = not values.imag.any()
+        if not real:
+            sizes = np.abs(values.real).max(axis=row_axes, keepdims=True)
+            real = bool(np.all(np.abs(values.imag) <= _REAL_ENOUGH * sizes))
+        if self.comm.allreduce(real, op=MPI.LAND):
+            return np.ascontiguousarray(values.real)
+        return values
 
     def describe_dof(self, dof: int) -> str:
         """The place of an owned dof, for a message. Not collective."""

@@ -39,8 +39,10 @@ def norm_matrices(
 
     That is the diffusion term for convection, and stiffness plus κ² mass for Helmholtz.
     """
-    least = _LEAST_WEIGHT * checks.diagonal_sizes(matrices) / checks.traces(gradients)
     norms = modulus(diffusion, gradients) + modulus(reaction, masses)
+    own = checks.traces(norms)
+    sizes = np.where(own > 0, own, checks.diagonal_sizes(matrices))  # A penalty must not count.
+    least = _LEAST_WEIGHT * sizes / checks.traces(gradients)
     return norms + least[:, None, None] * gradients
 
 

@@ -25,7 +25,10 @@ class Gauge:
         """Measure by this operator's norm."""
         self._operator = operator
         self._layout = layout = operator.layout
-        self._terms = _CANCELLED * operator.diagonal * layout.shares
+        terms = operator.diagonal
+        if not operator.traits.definite:  # Then boundary terms are no part of the norm.
+            terms = layout.sum_at_dofs(operator.norms.diagonal(axis1=1, axis2=2))
+        self._terms = _CANCELLED * terms * layout.shares
         #: The operator's diagonal at the owned dofs; zero at those that are held.
         self.diagonal = layout.from_dofs.insert(operator.diagonal * (layout.sharing > 0))
         self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)

@@ -229,3 +229,18 @@ def test_a_step_of_schroedingers_equation():
     mass = inner(u, v) * dx
     problem = Equation(1j * mass - stiffness, unit_load(v), [clamp(V)], norm=mass + stiffness)
     assert problem.error(problem.linear_problem().solve()) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "phase", [0, pytest.param(0.5j, marks=pytest.mark.complex_build)], ids=["real", "complex"]
+)
+def test_a_huge_penalty_hides_neither_the_norm_nor_imaginary_parts(phase):
+    V, u, v = lagrange(box(32))
+    norm = medium(V.mesh) * inner(grad(u), grad(v)) * dx
+    turn = constant(V.mesh, np.exp(phase))
+    penalty = constant(V.mesh, 1e20)
+    a = turn * norm + inner(5 * u.dx(0), v) * dx + penalty * inner(u, v) * ufl.ds
+    L = turn**3 * unit_load(v) + inner(100 * penalty, v) * ufl.ds
+    problem = Equation(a, L, norm=norm)
+    linear = problem.linear_problem()
+    assert problem.error(linear.solve()) <= linear.error <= 1e-5
