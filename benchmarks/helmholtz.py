@@ -1,7 +1,7 @@
 """Forms without an energy: times beside MUMPS LU, and errors against the direct solution.
 
 sources     64 smooth sources at κ = 64, h = 2⁻⁹
-cube        the same in 3D, with 8 sources at κ = 16, h = 1/48
+cube        the same in 3D, with 8 sources at κ = 12, h = 1/36
 layers      the error of the method's own solution, for convection and waves
 sweep       the defaults at 200 wave numbers, on and beside resonances
 pollution   the error from κ = 16 to 128, at fixed κH
@@ -13,7 +13,6 @@ import argparse
 import itertools
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -35,19 +34,12 @@ import equations  # noqa: E402
 #: The standard deviation of the Gaussian sources, in wavelengths.
 SOURCE_WIDTH = 0.25
 #: For each comparison with MUMPS: the cell, the cells along a side, κ, and the sources along it.
-CASES = {"sources": ("quadrilateral", 512, 64.0, 8), "cube": ("hexahedron", 48, 16.0, 2)}
+CASES = {"sources": ("quadrilateral", 512, 64.0, 8), "cube": ("hexahedron", 36, 12.0, 2)}
 #: The spaces that are measured in each.
 SPACES = {
     "sources": [{"coarse": [32, 32], "sources": "quadratic", "layers": 1}],
-    "cube": [{"coarse": [8, 8, 8], "sources": "quadratic", "layers": 1}],
+    "cube": [{"coarse": [6, 6, 6], "sources": "quadratic", "layers": 1}],
 }
-
-
-def seconds(action):
-    """The processor time that `action` takes, and its result."""
-    start = time.process_time()
-    result = action()
-    return time.process_time() - start, result
 
 
 def gaussian_loads(problem, across):
@@ -86,35 +78,35 @@ def with_mumps(case, folder):
         pc.setUp()
         return pc
 
-    setup, pc = seconds(factorize)
+    setup, pc = harness.timed(factorize)
     solution = loads[0].duplicate()
     times = []
     for k, load in enumerate(loads):
-        times.append(seconds(partial(pc.apply, load, solution))[0])
+        times.append(harness.timed(partial(pc.apply, load, solution))[0])
         np.save(Path(folder) / f"{k}.npy", solution.array)
     memory = harness.peak_memory()
 
     block = PETSc.Mat().createDense((solution.size, len(loads)), array=columns(loads))
-    together, _ = seconds(partial(pc.getFactorMatrix().matSolve, block, block.duplicate()))
+    together, _ = harness.timed(partial(pc.getFactorMatrix().matSolve, block, block.duplicate()))
     return figures(setup, times, together, memory, error=0)
 
 
 def with_slod(case, folder, options):
     """Build a space and solve for each load. The error is the largest against MUMPS."""
     problem, loads = many_sources(case)
-    setup, space = seconds(partial(slod.SLODSpace, problem.a, **options))
+    setup, space = harness.timed(partial(slod.SLODSpace, problem.a, **options))
     uh = fem.Function(problem.V)
     norm = fem.assemble_matrix(fem.form(problem.norm)).to_scipy()
     times = []
     errors = []
     for k, load in enumerate(loads):
-        times.append(seconds(partial(space.solve, load, u=uh))[0])
+        times.append(harness.timed(partial(space.solve, load, u=uh))[0])
         fine = np.load(Path(folder) / f"{k}.npy")
         gap = uh.x.array - fine
         errors.append(np.sqrt(abs(np.vdot(gap, norm @ gap) / np.vdot(fine, norm @ fine))))
     memory = harness.peak_memory()
 
-    together, _ = seconds(partial(space.solve_many, columns(loads)))
+    together, _ = harness.timed(partial(space.solve_many, columns(loads)))
     return figures(setup, times, together, memory, max(errors))
 
 

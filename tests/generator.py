@@ -70,7 +70,8 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
     kind = rng.choice(kinds) if d > 1 or kinds != DEFINITE else "diffusion"
     if d == 1 and kind == "vibration":  # That of a rod is a scalar wave.
         kind = "waves"
-    counts = np.ceil(rng.uniform(0.5, 1, d) * {1: 400, 2: 56, 3: 13}[d] / degree).astype(int)
+    most = {1: 400, 2: 56, 3: 8 if kind == "vibration" else 13}[d]  # Those cost ten times more.
+    counts = np.ceil(rng.uniform(0.5, 1, d) * most / degree).astype(int)
     length = sometimes(0.5, -6, 4, 1.0)
     sides = length * np.array([sometimes(0.3, -1.5, 0, 1.0) for _ in range(d)])
     recipe = {
