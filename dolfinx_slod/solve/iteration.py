@@ -147,7 +147,7 @@ class FineIteration:
         """
         most = most or _MOST_STEPS
         steps = 0
-        last_change = np.inf
+        last_changes = np.full(2, np.inf)
         for attempt in range(_MOST_ROUNDS):
             residual = load - self._matrix(solution)
             smoothed = self._precondition(residual)
@@ -175,9 +175,10 @@ class FineIteration:
             change = float(ratios(changes, allowed).max())
             if attempt and run.converged and change <= 1:
                 return Outcome(solution, np.maximum(changes, _AIM * allowed), steps)
+            last_change = ratios(last_changes, allowed).max()  # What is allowed may have shrunk.
             if attempt > 1 and steps < most and change > last_change / 2:
                 return Outcome(solution, changes, steps, reached=False, stalled=True)
-            last_change = change
+            last_changes = changes
         return Outcome(solution, bounds, steps, reached=False)
 
     def _choose_smoother(self) -> Run:
