@@ -25,12 +25,14 @@ DONE, NO_MEMORY, NOT_DEFINITE, LOOSE_DOF = range(4)
 
 _ARRAY = ctypes.c_void_p
 _INT = ctypes.c_int
+_DOUBLE = ctypes.c_double
 _DIAGONAL = [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]
 #: The result and the arguments of each function marked PUBLIC in the folder c.
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "add_at": (None, [ctypes.c_int64, _ARRAY, _ARRAY, _ARRAY]),
     "add_block_products": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _INT]),
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
+    "add_symmetric_product": (None, [_INT, *[_ARRAY] * 6]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
     "examine_matrices": (None, [ctypes.c_int64, _INT, _ARRAY, ctypes.c_double, _ARRAY, _ARRAY]),
@@ -43,6 +45,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "multiply_diagonal_in_turn": (None, _DIAGONAL),
     "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
     "release": (None, [_ARRAY]),
+    "solve_ridge": (_INT, [_INT, _ARRAY, _ARRAY, _DOUBLE, _DOUBLE, _INT, _ARRAY, _ARRAY]),
     "sum_rows": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY]),
 }
 _NO_BYTES = ctypes.c_char * 0

@@ -1,7 +1,10 @@
-"""SciPy's BLAS and LAPACK, as addresses that the C kernels can call."""
+"""SciPy's BLAS and LAPACK, as addresses that the C kernels can call, and as calls from Python."""
 
 import ctypes
+from functools import cache
+from typing import Any
 
+import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 #: In the order of `Routines` in c/lapack.c.
@@ -21,15 +24,39 @@ def routines(prefix: str) -> ctypes.Array[ctypes.c_void_p]:
     return (ctypes.c_void_p * len(addresses))(*addresses)
 
 
+def call(routine: str, dtype: np.dtype[Any], *arguments: str | int | np.ndarray) -> None:
+    """Call LAPACK, with all arguments but the last, `info`. Matrices must be in Fortran's order.
+
+    SciPy wraps only some routines, and holds Python's lock while they run.
+    """
+    integer = ctypes.c_int32 if integer_bits() == 32 else ctypes.c_int64
+
+    def pointer(argument: str | int | np.ndarray) -> Any:
+        if isinstance(argument, np.ndarray):
+            return argument.ctypes.data
+        return argument.encode() if isinstance(argument, str) else ctypes.byref(integer(argument))
+
+    name = ("z" if dtype.kind == "c" else "d") + routine
+    info = integer()
+    _function(name, len(arguments) + 1)(*map(pointer, arguments), ctypes.byref(info))
+    if info.value:
+        raise np.linalg.LinAlgError(f"LAPACK's {name} has failed with {info.value}.")
+
+
+@cache
 def integer_bits() -> int:
     """The width of the routines' integers, 32 or 64, which is chosen when SciPy is built.
 
     LAPACK writes its version over 64 set bits. Narrow integers leave half of them standing.
     """
     version = [ctypes.c_uint64(2**64 - 1) for _ in range(3)]
-    ilaver = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(_address_of("ilaver"))
-    ilaver(*map(ctypes.byref, version))
+    _function("ilaver", 3)(*map(ctypes.byref, version))
     return 32 if b"\xff" in bytes(version[0]) else 64
+
+
+@cache
+def _function(routine: str, arguments: int) -> Any:
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(_address_of(routine))
 
 
 def _address_of(routine: str) -> int:

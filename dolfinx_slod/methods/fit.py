@@ -7,7 +7,7 @@ that the length of `defects @ g` measures the localization error.
 import numpy as np
 
 from dolfinx_slod.arrays import Bools, Scalars
-from dolfinx_slod.linalg.least_squares import least_squares
+from dolfinx_slod.linalg.least_squares import LeastSquares
 from dolfinx_slod.methods.moments import Moments
 
 
@@ -23,7 +23,7 @@ class FluxFit:
         free = free & moments.usable
         self._defects = defects
         self._directions = moments.sources.compress(free, axis=1) / moments.prices[free]
-        self._problem = least_squares(defects, self._directions)
+        self._problem = LeastSquares(defects, self._directions)
 
     def defect(self, sources: Scalars) -> float:
         """Size of the flux that is left."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_slod.linalg.least_squares import least_squares
+from dolfinx_slod.linalg.least_squares import LeastSquares
 
 
 def problem(rows, unknowns, decay, dtype):
@@ -41,7 +41,7 @@ every_problem = pytest.mark.parametrize(
 def test_penalized_steps_are_those_of_the_stacked_system(arguments, price):
     A, B, starts = problem(*arguments)
     expected = stacked_solution(A, B, starts, price)
-    found = least_squares(A, B).penalized(starts, price)
+    found = LeastSquares(A, B).penalized(starts, price)
     assert np.linalg.norm(found - expected) < 1e-5 * np.linalg.norm(expected)
 
 
@@ -52,7 +52,7 @@ def test_bounded_steps_meet_the_conditions_for_a_minimum(arguments):
     bound = 0.01 * np.linalg.norm(starts[:, 0]) ** 2
     small = np.sqrt(bound) / 2 / np.linalg.norm(free[:, 2])
     starts[:, 2] *= small
-    found = least_squares(A, B).bounded(starts, bound)
+    found = LeastSquares(A, B).bounded(starts, bound)
     assert np.linalg.norm(found[:, 2] - small * free[:, 2]) < 1e-5 * np.sqrt(bound)
 
     product = A[:, : len(B)] @ B
@@ -65,6 +65,6 @@ def test_bounded_steps_meet_the_conditions_for_a_minimum(arguments):
 @pytest.mark.parametrize(("rows", "unknowns", "count"), [(0, 40, 2), (9, 0, 2), (90, 40, 0)])
 def test_empty_problems_have_no_steps(rows, unknowns, count):
     A = np.random.default_rng(0).normal(size=(rows, 40))
-    steps = least_squares(A, np.eye(40, unknowns)).bounded(np.ones((40, count)), 1.0)
+    steps = LeastSquares(A, np.eye(40, unknowns)).bounded(np.ones((40, count)), 1.0)
     assert steps.shape == (unknowns, count)
     assert not steps.any()
