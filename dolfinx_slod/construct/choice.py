@@ -33,6 +33,12 @@ _ITERATED_SOLVES = 5
 #: By degree: the error with one layer on 16 cells across, and the factor that a layer gains.
 _ONE_LAYER = (8e-2, 1.1e-2, 7.6e-4, 1.5e-4)
 _PER_LAYER = (1.3e-2, 3e-4, 1e-6, 1e-7)
+#: By dimension: what the probes of `tol` find on few cells, as a share of that error.
+_PROBED_ON_FEW = (0.0, 0.5, 1.45)
+#: A space that meets `tol` by less than this factor has to verify its solutions by iteration,
+_CLEARLY = 2.0
+#: which takes so many seconds for each dof to set up.
+_VERIFYING = 3.5e-6
 #: By degree: the error that a smooth load adds on 16 cells across.
 _SMOOTH = (2.3e-3, 2.6e-5, 1.9e-7, 1.2e-9)
 #: By degree: the largest κH at which the sources still resolve a wave. On squares the error leaps
@@ -42,7 +48,7 @@ _WAVE_LIMIT = (3.0, 4.0, 5.4, 8.0)
 #: Cells of our choosing are smaller than that by this factor.
 _WAVE_MARGIN = 0.7
 #: Nodes along the side of a cell that are tried.
-_WIDTHS = (3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)
+_WIDTHS = (3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128)
 #: A space has at least so many cells, where the mesh has room for them.
 _FEWEST = 16
 #: Beyond this contrast, cells get channels.
@@ -149,11 +155,15 @@ def warn_if_waves_are_unresolved(size: Size, design: Design) -> None:
         )
 
 
-def predicted_error(size: Size, design: Design) -> float:
-    """The error on a benign coefficient: that of localization, and that of a smooth load."""
+def predicted_error(size: Size, design: Design, *, probed: bool = False) -> float:
+    """The error on a benign coefficient: that of localization, and that of a smooth load.
+
+    The first is for f = 1, or as it is `probed` for `tol`, by random sources and with a margin.
+    """
     across = max(design.cells ** (1 / size.dimension) / 16, 0.1)
     degree = max(design.degree - (size.components > 1), 0)  # Bending takes up one degree.
-    localization = _ONE_LAYER[degree] * _PER_LAYER[degree] ** (design.layers - 1) * across**1.5
+    growth = _PROBED_ON_FEW[size.dimension - 1] + 2.1 * across**2 if probed else across**1.5
+    localization = _ONE_LAYER[degree] * _PER_LAYER[degree] ** (design.layers - 1) * growth
     if size.components > 1 and design.degree == 0:
         localization = 1.0
     if size.dimension == 1:
@@ -162,21 +172,28 @@ def predicted_error(size: Size, design: Design) -> float:
     return float(np.hypot(localization, smooth))
 
 
-def patch_seconds(size: Size, design: Design) -> float:
-    """The time that a build takes for each cell, on a core of about 30 Gflop/s."""
+def build_seconds(size: Size, design: Design) -> float:
+    """The part of a build's time that depends on the design, on a core of about 30 Gflop/s."""
     d = size.dimension
     c = size.components
     nodes = size.nodes / design.cells
-    across = min(2 * design.layers + 1, design.cells ** (1 / d))
-    functions = across**d * c * comb(design.degree + d, d)
+    side = design.cells ** (1 / d)
+    reach = min(design.layers, side)
+    across = min(2 * reach + 1 - reach * (reach + 1) / side, side)  # The boundary cuts patches.
+    sources = c * comb(design.degree + d, d)
+    functions = across**d * sources
     face = c * nodes ** (1 - 1 / d)  # The dofs on one side of a cell.
     cut = face * across ** (d - 1)  # And on a cut through a patch.
-    factorizations = 2 * d * (2 * face**3 * d**2 + 2 * cut**3)
-    responses = 3 * functions * (d * face * across**d) * (cut + functions)
-    selection = 60 * functions**3
+    factorizations = 4 * (d * face) ** 3 + 8 * cut**3
+    responses = 2.2 * functions * (d * face * across**d) * (cut + functions / 2)
+    selection = 16 * functions**3
     extension = c * nodes * functions * (150 + 3 * face + 2 * functions)
     flops = factorizations + responses + selection + extension
-    return 6e-4 + 1.2e-5 * across**d + 4e-8 * functions**2 + flops / 3e10
+    patch = 6e-4 + 1.2e-5 * across**d + 4e-8 * functions**2 + flops / 3e10
+
+    coarse_cut = sources * 2 * reach * side ** (d - 1)
+    coarse = min((sources * design.cells) ** 3, 10 * coarse_cut**3)
+    return design.cells * patch + coarse / 3e10
 
 
 def iteration_seconds(size: Size, design: Design) -> float:
@@ -192,14 +209,17 @@ def iteration_seconds(size: Size, design: Design) -> float:
 
 def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
     """Lower is better: first by how far the design falls short, then by its time."""
-    seconds = design.cells * patch_seconds(size, design)
+    seconds = build_seconds(size, design)
     accuracy = options.tol or _DEFAULT_ACCURACY
     if options.iterated and options.tol is None:
         seconds += _ITERATED_SOLVES * iteration_seconds(size, design)
         accuracy = _WAVE_ACCURACY if size.waves else np.inf
+    error = predicted_error(size, design, probed=options.tol is not None)
+    if options.tol is not None and _CLEARLY * error > options.tol:
+        seconds += _VERIFYING * size.nodes * size.components
     needed = size.cells_for_waves(design.degree) / _WAVE_MARGIN**size.dimension
     shortfall = max(needed / design.cells, 1.0) ** 100
-    return shortfall * max(predicted_error(size, design) / accuracy, 1.0), seconds
+    return shortfall * max(error / accuracy, 1.0), seconds
 
 
 def _first_cut(size: Size, options: Options) -> float:
