@@ -7,7 +7,7 @@ from dolfinx import fem
 
 #: Loads in a series.
 COUNT = 7
-#: Loads in a block.
+#: Loads in a block, and in a series of smooth ones.
 BLOCK = 64
 
 
@@ -33,15 +33,16 @@ class Loads:
     def series(self, kind):
         """The loads of a kind, which is the name of a method below."""
         make = getattr(self, kind.replace(" ", "_"))
-        return [make(k, np.random.default_rng(k)) for k in range(COUNT)]
+        count = BLOCK if kind == "smooth" else COUNT
+        return [make(k, np.random.default_rng(k)) for k in range(count)]
 
     def block(self):
         """Smooth loads, as columns with zeros at the Dirichlet dofs."""
-        return np.array([self.lifted(self.smooth(k / BLOCK, None)) for k in range(BLOCK)]).T
+        return np.array([self.lifted(load) for load in self.series("smooth")]).T
 
     def smooth(self, k, _):
         """A product of sines, with less than half a wave along each axis."""
-        return Load(self._mass @ np.sin((1 + k / COUNT) * self._x).prod(axis=0))
+        return Load(self._mass @ np.sin((1 + k / BLOCK) * self._x).prod(axis=0))
 
     def boundary_values(self, k, rng):
         """The source f = 1, with a plane wave on all of the boundary."""

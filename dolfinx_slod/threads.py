@@ -12,6 +12,8 @@ from dolfinx_slod.resources import cores_per_rank
 _WORTH_THREADS = 1.5e-3
 #: Steps that are timed to find out. The first may include one-time work.
 _TRIALS = 3
+#: One step this slow settles it, since there may be few of them.
+_PLAINLY_WORTH = 2e-2
 
 _allowed = ContextVar("threads_allowed", default=True)
 
@@ -19,19 +21,23 @@ _allowed = ContextVar("threads_allowed", default=True)
 def in_threads[S, T](step: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     """The step's result for each item, in order. It must not communicate."""
     quickest = float("inf")
+    done = 0
     for item in items[:_TRIALS]:
         start = time.perf_counter()
         result = step(item)
         quickest = min(quickest, time.perf_counter() - start)
+        done += 1
         yield result
+        if quickest > _PLAINLY_WORTH:
+            break
 
     cores = cores_per_rank() if _allowed.get() and quickest > _WORTH_THREADS else 1
     if cores == 1:
-        yield from map(step, items[_TRIALS:])
+        yield from map(step, items[done:])
         return
     pool = ThreadPoolExecutor(cores)
     try:
-        yield from pool.map(step, items[_TRIALS:])
+        yield from pool.map(step, items[done:])
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_slod.arrays import Bools, Ints
-from dolfinx_slod.linalg.loops import connected
+from dolfinx_slod.linalg.loops import connected, number
 from dolfinx_slod.partition.exchange import deliver, owners_of, ownership
 
 
@@ -27,10 +27,14 @@ def touching(
     pairs = deliver(comm, owners_of(entities, starts), np.column_stack([entities, tags]))
     rows = pairs[:, 0] - starts[comm.rank]
     if owned > 4 * len(rows):
-        rows = np.unique(rows, return_inverse=True)[1]
-    shape = (rows.max(initial=0) + 1, count)
-    incidence = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, pairs[:, 1])), shape=shape)
-    edges = np.concatenate(comm.allgather(np.array((incidence.T @ incidence).nonzero())), axis=1)
+        rows = number(rows)[1]
+    repeated = np.bincount(rows)[rows] > 1  # The others join a tag with itself alone.
+    first, rows = number(rows[repeated])
+    entries = np.ones(len(rows), dtype=bool), (rows, pairs[repeated, 1])
+    incidence = sparse.csr_array(entries, shape=(len(first) + 1, count))
+    present = np.flatnonzero(np.bincount(pairs[:, 1]))
+    edges = np.hstack([(incidence.T @ incidence).nonzero(), (present, present)])
+    edges = np.concatenate(comm.allgather(edges), axis=1)
     return sparse.csr_array((np.ones(edges.shape[1], dtype=bool), edges), shape=(count, count))
 
 

@@ -144,7 +144,7 @@ class ErrorControl:
 
     def hints(self, task: Task, values: Scalars) -> Floats:
         """Relative errors as one product with the operator shows them. They are too small."""
-        forces = self._operator @ values
+        forces = self.gauge.forces(values)
         known = forces if task.variation is None else forces + self._operator @ task.variation
         sizes = self.gauge.solution(task.varying(values), task.offset, known)
         return ratios(self.gauge.residual(self._residual(task, forces)), sizes)

@@ -4,18 +4,22 @@ The norm alone would mislead. A Robin or penalty term can fill it, and it hardly
 where the coefficient is tiny. So errors are also held against the span of the solution's values.
 """
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
-from dolfinx_slod.linalg.loops import weighted_sizes
+from dolfinx_slod.linalg.loops import SymmetricMatrix, weighted_sizes
 from dolfinx_slod.patches.operator import BrokenOperator
 
 #: A squared norm is a sum that cancels, and means nothing below this share of its terms.
 _CANCELLED = 1e-16
 #: A solution that varies by less than this share of its values counts as constant.
 _CONSTANT = 1e-6
+#: So many products with the element matrices take about as long as summing them.
+_BEFORE_SUMMING = 24
 
 
 class Gauge:
@@ -32,11 +36,23 @@ class Gauge:
         #: The operator's diagonal at the owned dofs; zero at those that are held.
         self.diagonal = layout.from_dofs.insert(operator.diagonal * (layout.sharing > 0))
         self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
+        self._products = 0
+
+    def forces(self, values: Scalars) -> Scalars:
+        """The operator applied to a broken function, up to rounding errors. Not collective.
+
+        In a long series of solves it sums the element matrices, which halves the time.
+        """
+        self._products += 1
+        simple = self._operator.traits.definite and not np.iscomplexobj(values)
+        summed = simple and self._products > _BEFORE_SUMMING
+        return self._summed @ values if summed else self._operator @ values
 
     def error(self, error: Scalars) -> Floats:
         """The norm and the largest modulus of a function on the owned dofs."""
-        square = self._operator.squared_norm(self._layout.from_dofs.gather(error))
-        return np.array([np.sqrt(square), self.largest(error)])
+        values = self._layout.from_dofs.gather(error)
+        square = self._layout.comm.allreduce(np.vdot(values, self._norm_forces(values)).real)
+        return np.array([np.sqrt(abs(square)), self.largest(error)])
 
     def solution(
         self, varying: Scalars, offset: Scalars | None, forces: Scalars | None = None
@@ -69,9 +85,18 @@ class Gauge:
 
     def _norm(self, values: Scalars, forces: Scalars | None) -> float:
         if forces is None or not self._operator.traits.definite:
-            forces = self._operator.norm_matrix @ values
+            forces = self._norm_forces(values)
         sums = np.array([np.vdot(values, forces).real, *weighted_sizes(values, self._terms)[0]])
         return float(np.sqrt(self._layout.comm.allreduce(sums).max()))
+
+    def _norm_forces(self, values: Scalars) -> Scalars:
+        definite = self._operator.traits.definite
+        return self.forces(values) if definite else self._operator.norm_matrix @ values
+
+    @cached_property
+    def _summed(self) -> SymmetricMatrix:
+        size = len(self._layout.dofs)
+        return SymmetricMatrix(self._operator.matrix.summed(np.arange(size), size))
 
 
 def ratios(errors: Floats, sizes: Floats) -> Floats:

@@ -164,9 +164,8 @@ class FineIteration:
                 allowed[0] * np.sqrt(self.weakest) if self._definite else size / excess
             )
             largest = _AIM * allowed[1] * self.weakest if self._definite else np.inf
-            run = self._run(
-                residual, target, most - steps, orthogonal=attempt == 0, largest=largest
-            )
+            first = None if attempt else smoothed
+            run = self._run(residual, target, most - steps, first=first, largest=largest)
             solution += run.solution
             steps += run.steps
             changes = self._gauge.error(run.solution)
@@ -220,7 +219,7 @@ class FineIteration:
         load = scale * np.random.default_rng(comm.rank).standard_normal(len(scale))
         load = load.astype(self._matrix.dtype)
         if self._definite:
-            return self._run(load, _PROBE_TARGET, most, orthogonal=False)
+            return self._run(load, _PROBE_TARGET, most)
         return self._solve_or_refuse(load, most)
 
     def _solve_or_refuse(self, load: Scalars, most: int) -> Run:
@@ -233,7 +232,7 @@ class FineIteration:
         residual = load
         last_size = np.inf
         while total.steps < most:
-            run = self._run(residual, _PROBE_TARGET, _STALL_STEPS, orthogonal=False)
+            run = self._run(residual, _PROBE_TARGET, _STALL_STEPS)
             solution = total.solution + run.solution
             least = min(total.least, run.least)
             total = replace(total, solution=solution, steps=total.steps + run.steps, least=least)
@@ -260,19 +259,22 @@ class FineIteration:
         target: float,
         most: int,
         *,
-        orthogonal: bool,
+        first: Scalars | None = None,
         largest: float = np.inf,
     ) -> Run:
         """One Krylov run, until the residual is below `target` and no entry of z above `largest`.
 
-        It needs a residual that is `orthogonal` to the space, or else it makes one.
+        It needs a residual that is orthogonal to the space. It makes one, unless it is given the
+        `first` z of such a residual.
         """
+        orthogonal = first is not None
         start = 0 * residual if orthogonal else self._coarse(residual)
         latest = start
 
         def precondition(residual: Scalars) -> Scalars:
-            nonlocal latest
-            latest = self._precondition(residual)
+            nonlocal first, latest
+            latest = self._precondition(residual) if first is None else first
+            first = None
             return latest
 
         run = run_krylov(
