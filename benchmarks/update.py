@@ -16,8 +16,8 @@ from scipy import sparse
 #: Fine cells along the side of a coarse cell.
 WIDTH = 16
 LAYERS = 2
-#: Each time is the median over so many changes.
-CHANGES = 9
+#: Each time is the mean over so many changes, so that a solve which checks its error counts too.
+CHANGES = 20
 
 
 class Changing(Problem):
@@ -100,10 +100,11 @@ def one_change(n):
         update_time, values = timed(updated)
         cholmod_time, fine = timed(cholmod.solve)
         times.append((update_time, cholmod_time))
-    update_time, cholmod_time = np.median(times, axis=0)
+    update_time, cholmod_time = np.mean(times, axis=0)
     build_time, new = timed(problem.built)
     return {
         "update": update_time,
+        "median": np.median(times, axis=0)[0],
         "cholmod": cholmod_time,
         "build": build_time,
         "difference": problem.distance(values, new.solve(problem.load).x.array),
@@ -139,8 +140,9 @@ def main():
         update = found["update"]
         others = [f"{found[key]:.2f} s ({update / found[key]:.3f})" for key in ("build", "cholmod")]
         errors = [f"{found[key]:.1e}" for key in ("difference", "error")]
-        rows.append([f"2^-{level}", f"{update:.3f} s", *others, *errors])
-    print_table(["h", "Update and solve", "Build", "CHOLMOD", "From a new build", "Error"], rows)
+        rows.append([f"2^-{level}", f"{update:.2f} s", f"{found['median']:.2f} s", *others, *errors])
+    header = ["h", "Update and solve", "Its median", "Build", "CHOLMOD", "Difference", "Error"]
+    print_table(header, rows)
 
     if arguments.updates >= 5:
         found = measure(many_changes, 2**9, arguments.updates)
