@@ -140,7 +140,9 @@ def main():
         update = found["update"]
         others = [f"{found[key]:.2f} s ({update / found[key]:.3f})" for key in ("build", "cholmod")]
         errors = [f"{found[key]:.1e}" for key in ("difference", "error")]
-        rows.append([f"2^-{level}", f"{update:.2f} s", f"{found['median']:.2f} s", *others, *errors])
+        rows.append(
+            [f"2^-{level}", f"{update:.2f} s", f"{found['median']:.2f} s", *others, *errors]
+        )
     header = ["h", "Update and solve", "Its median", "Build", "CHOLMOD", "Difference", "Error"]
     print_table(header, rows)
 

@@ -3,10 +3,8 @@
 A 3 × 1 plate is clamped on the left and pulled down at the middle of its right side. Each cell has
 a density ρ between 0 and 1, and each step moves material to where it lowers the compliance most.
 So the coefficient changes everywhere between any two solves. The script runs twice, and the runs
-differ in one line: `LinearProblem` is either DOLFINx's or ours. Ours keeps its space as a
-preconditioner while a change is mild. Here cells soon turn void, which is not, so it sets the space
-aside and eliminates the fine dofs directly. Its first solve, with the build, pays off only on a
-fine mesh: try `--cells 160`.
+differ in one line: `LinearProblem` is either DOLFINx's or ours, which keeps its space as a
+preconditioner and renews it when that pays.
 """
 
 import argparse

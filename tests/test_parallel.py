@@ -19,7 +19,6 @@ FURTHER = [
     "solve/test_coarse_space.py",
     "test_drop_in.py",
     "construct/test_update.py::test_a_loaded_space",
-    "construct/test_follow.py::test_violent_changes_in_2d_are_factorized",
     "construct/test_follow.py::test_the_space_is_a_new_one_that_fits_after_a_change_on_one_rank",
 ]
 LARGE = "scalable or spe10 or rough or linear_dirichlet or point_source or oscillating"

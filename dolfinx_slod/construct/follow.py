@@ -5,8 +5,6 @@ as `_REBUILD_STEPS` steps of the iteration, so it is kept until it has cost that
 This never takes much more than twice the time of the best choice in hindsight.
 
 At high contrast, a new basis with small patches may do worse than the old one. Then that returns.
-And where a change is too large for the smoother to be kept, a factorization may be cheaper than
-either basis: `solve/factorization.py` says when.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +13,6 @@ from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.construct import update
 from dolfinx_slod.construct.pipeline import Built
 from dolfinx_slod.errors import SLODError
-from dolfinx_slod.solve import factorization
 from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.history import History
 from dolfinx_slod.solve.solver import Request, Solution
@@ -79,13 +76,9 @@ class Follower:
             self._start(update.build_afresh(self.built))
             return
 
-        operator = change.setting.floating.anchored
         carried = None
         if self._calibration is not None:
-            carried = self._calibration.carried_to(operator)
-        if carried is None and change.share > _KEEPING_SHARE and factorization.is_cheap(operator):
-            self.built = update.set_basis_aside(self.built, change)
-            return
+            carried = self._calibration.carried_to(change.setting.floating.anchored)
         if self._price(change, carried) > self._extra_steps:
             self.built = update.keep_basis(self.built, change, carried)
             return
@@ -99,11 +92,8 @@ class Follower:
             return self.built.solver.solve(load, data, request)
         self._history.announce(load)
         solution = self._solve(load, data, replace(request, history=self._history))
-        control = self.built.solver.control
-        if control.factorization is not None:
-            return solution
         self._last_steps = solution.steps
-        self._calibration = control.iteration.calibration
+        self._calibration = self.built.solver.control.iteration.calibration
 
         rival = self._rival
         self._rival = None

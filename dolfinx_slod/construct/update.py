@@ -22,7 +22,6 @@ from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.basis import Basis
 from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem
-from dolfinx_slod.solve.factorization import Factorization
 from dolfinx_slod.solve.matrices import mended_matrix
 
 #: Up to this share of the fine cells, it pays to assemble those alone.
@@ -130,14 +129,6 @@ def keep_basis(built: Built, change: Change, calibration: Calibration | None) ->
     kept = Built.of(change.setting, built.options, system, built.solver.layers)
     kept.solver.control.inherited = calibration
     return replace(kept, made_for=built.made_for)
-
-
-def set_basis_aside(built: Built, change: Change) -> Built:
-    """The new operator, to be solved by factorization. The basis waits, unchanged. Collective."""
-    aside = Built.of(change.setting, built.options, built.solver.system, built.solver.layers)
-    control = aside.solver.control
-    control.factorization = Factorization(change.setting.floating.anchored, control.gauge)
-    return replace(aside, made_for=built.made_for)
 
 
 def build_afresh(built: Built) -> Built:

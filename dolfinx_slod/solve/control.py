@@ -9,7 +9,6 @@ from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.calibration import Calibration
 from dolfinx_slod.solve.coarse_system import CoarseSystem
-from dolfinx_slod.solve.factorization import Factorization
 from dolfinx_slod.solve.gauge import Gauge, ratios
 from dolfinx_slod.solve.history import History
 from dolfinx_slod.solve.iteration import FineIteration, NotReachedError, Outcome
@@ -57,7 +56,6 @@ class ErrorControl:
         gains: The largest ratio of an error to its hint that has been seen, or `None`.
         doubt: A factor in `gains` that was not seen, but allows for a change of the operator.
         inherited: What the iteration can take over from an earlier one with this basis, or `None`.
-        factorization: What `solve` uses in place of the iteration, or `None`.
     """
 
     def __init__(
@@ -71,7 +69,6 @@ class ErrorControl:
         self.gains = gains
         self.doubt = 1.0
         self.inherited: Calibration | None = None
-        self.factorization: Factorization | None = None
 
     @cached_property
     def iteration(self) -> FineIteration:
@@ -105,9 +102,7 @@ class ErrorControl:
             sizes[:] = self.gauge.solution(task.varying(gather(guess)), task.offset)
             return aim * sizes
 
-        if self.factorization is not None:
-            outcome = self.factorization.solve(task.load, goal)
-        elif isinstance(start, History):
+        if isinstance(start, History):
             aim = shares * min(max(start.share, _LOWEST_AIM / rtol), 1)
             outcome = self.iteration.solve_next(start, task.load, goal, most)
         else:

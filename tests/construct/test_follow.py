@@ -125,53 +125,14 @@ def test_a_mild_change_is_not_probed_again(monkeypatch):
     assert fine_error(problem, solver.solve()) <= 1e-5
 
 
-def factorized(solver):
-    return solver._follower.built.solver.control.factorization is not None
-
-
 def cube():
     return diffusion(box(8, "hexahedron"), np.ones((8, 8, 8)))
 
 
-@pytest.mark.parametrize("make", [scalar, elastic, neumann])
-def test_violent_changes_in_2d_are_factorized(make):
-    problem = make()
-    if make is scalar:
-        data = interpolate(problem.V, lambda x: 1e3 + x[0])
-        problem.bcs = [fem.dirichletbc(data, boundary_dofs(problem.V))]
-    solver = linear_problem(problem, rtol=1e-7)
-    solver.solve()
-    for seed in range(2):
-        jiggle(problem.coefficient, 10, seed)
-        assert fine_error(problem, solver.solve()) <= 1e-7
-        assert solver.error <= 1e-7
-        assert factorized(solver)
-    new = problem.space(COARSE).solve(problem.L, check=False)
-    assert distance(problem, solver.space.solve(problem.L, check=False), new) < 1e-8
-    assert fine_error(problem, solver.solve()) <= 1e-7
-    assert not factorized(solver)
-
-
-def test_a_factorization_on_fewer_coarse_cells_than_ranks():
-    problem = scalar(8)
-    solver = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, coarse=(1, 1))
-    solver.solve()
-    jiggle(problem.coefficient, 30, 0)
-    assert fine_error(problem, solver.solve()) <= 1e-5
-    assert factorized(solver)
-
-
-def test_a_factorization_does_not_pass_off_rounding_errors():
-    problem = scalar()
-    solver = linear_problem(problem, rtol=1e-11)
-    solver.solve()
-    scale(problem.coefficient, 1e12, reach=0.2)
-    with pytest.raises(slod.SLODError, match="not reached"):
-        solver.solve()
-
-
-@pytest.mark.parametrize(("make", "coarse"), [(convection, COARSE), (cube, (2, 2, 2))])
-def test_other_violent_changes_meet_rtol_and_renew_the_basis(make, coarse, monkeypatch):
+@pytest.mark.parametrize(
+    ("make", "coarse"), [(scalar, COARSE), (convection, COARSE), (cube, (2, 2, 2))]
+)
+def test_violent_changes_meet_rtol_and_renew_the_basis(make, coarse, monkeypatch):
     monkeypatch.setattr(follow, "_REBUILD_STEPS", 2)  # As small problems take few steps.
     problem = make()
     solver = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, coarse=coarse)
@@ -180,8 +141,9 @@ def test_other_violent_changes_meet_rtol_and_renew_the_basis(make, coarse, monke
     for seed in range(3):
         jiggle(problem.coefficient, 5, seed)
         assert fine_error(problem, solver.solve()) <= 1e-5
-        assert not factorized(solver)
     assert basis_of(solver) is not basis
+    scale(problem.coefficient, 1e-6, reach=0.2)
+    assert fine_error(problem, solver.solve()) <= 1e-5
 
 
 def test_an_old_basis_returns_if_a_new_one_takes_more_steps(monkeypatch):
