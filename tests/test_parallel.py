@@ -9,8 +9,9 @@ import pytest
 
 TESTS = Path(__file__).parent
 #: Tests that are written for any number of ranks. Three ranks may outnumber the cores, so get less.
-ESSENTIAL = ["distributed_checks.py", "test_refusals.py", "io/test_storage.py"]
+ESSENTIAL = ["distributed_checks.py", "test_refusals.py"]
 FURTHER = [
+    "io/test_storage.py",
     "test_problem.py",
     "solve/test_floating.py",
     "analysis/test_steklov.py",
@@ -21,7 +22,11 @@ FURTHER = [
     "construct/test_update.py::test_a_loaded_space",
     "construct/test_follow.py::test_the_space_is_a_new_one_that_fits_after_a_change_on_one_rank",
 ]
-LARGE = "scalable or spe10 or rough or linear_dirichlet or point_source or oscillating"
+#: Parts of the names of tests that are slow, and reach no code for ranks that others do not.
+SLOW = [
+    *("scalable", "spe10", "rough", "linear_dirichlet", "point_source", "oscillating"),
+    *("backward_euler", "convergence_rates", "period_cell", "capped", "random_problems"),
+]
 
 
 def launch(ranks, *arguments):
@@ -37,11 +42,14 @@ def launch(ranks, *arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize(("ranks", "files"), [(2, ESSENTIAL + FURTHER), (3, ESSENTIAL)])
-def test_on_several_ranks(ranks, files):
+@pytest.mark.parametrize(
+    ("ranks", "files", "left_out"), [(2, ESSENTIAL + FURTHER, SLOW), (3, ESSENTIAL, ["leaks"])]
+)
+def test_on_several_ranks(ranks, files, left_out):
     # A rank that fails alone must not go on to the next test, where the others would wait for it.
     command = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider"]
-    assert launch(ranks, *command, "-k", f"not ({LARGE})", *files).count(" passed") == ranks
+    chosen = f"not ({' or '.join(left_out)})"
+    assert launch(ranks, *command, "-k", chosen, *files).count(" passed") == ranks
 
 
 def test_the_space_does_not_depend_on_the_ranks(tmp_path):

@@ -169,7 +169,8 @@ def test_an_interrupt_leaves_the_problem_usable(monkeypatch, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     problem = paper(32)
-    linear = solved(problem, coarse=(4, 4), layers=1, rtol=1e-10)
+    options = {"coarse": (4, 4), "layers": 1, "rtol": 1e-10}
+    linear = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, **options)
     project = CoarseSystem.project
     calls = []
 

@@ -214,7 +214,7 @@ def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
     if options.iterated and options.tol is None:
         seconds += _ITERATED_SOLVES * iteration_seconds(size, design)
         accuracy = _WAVE_ACCURACY if size.waves else np.inf
-    error = predicted_error(size, design, probed=options.tol is not None)
+    error = predicted_error(size, design, probed=options.tol is not None and not design.cut)
     if options.tol is not None and _CLEARLY * error > options.tol:
         seconds += _VERIFYING * size.nodes * size.components
     needed = size.cells_for_waves(design.degree) / _WAVE_MARGIN**size.dimension

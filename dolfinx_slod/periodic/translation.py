@@ -70,6 +70,7 @@ class _TranslatingJob:
         self._models: list[CondensedCell] = []
         self._kinds: dict[int, int] = {}
         self._results: dict[bytes, Functions] = {}
+        self._solving: dict[bytes, Lock] = {}
 
     def __call__(self, patch: Patch) -> Functions:
         """The job's functions, moved to this patch.
@@ -83,13 +84,15 @@ class _TranslatingJob:
         rows = joined(np.arange(patch.spans[k].start, patch.spans[k].stop) for k in order)
         with self._lock:
             kinds = [self._kind(int(patch.labels[k]), patch.cells[k]) for k in order]
-        arrangement = np.append(kinds, steps[order]).tobytes()
+            arrangement = np.append(kinds, steps[order]).tobytes()
+            solving = self._solving.setdefault(arrangement, Lock())
 
-        if arrangement not in self._results:
-            keys, coordinates = self._job(patch)
-            owners, slots = split_keys(keys)
-            places: Ints = np.argmax(owners[:, None] == labels, axis=1)
-            self._results[arrangement] = function_keys(places, slots), coordinates[rows]
+        with solving:  # A thread with an equal patch waits for the result.
+            if arrangement not in self._results:
+                keys, coordinates = self._job(patch)
+                owners, slots = split_keys(keys)
+                places: Ints = np.argmax(owners[:, None] == labels, axis=1)
+                self._results[arrangement] = function_keys(places, slots), coordinates[rows]
         keys, coordinates = self._results[arrangement]
         places, slots = split_keys(keys)
         if np.any(np.diff(order) < 0):  # Otherwise all such patches share one array.

@@ -69,6 +69,8 @@ def test_lapack_with_64_bit_integers(monkeypatch, definite):
         addresses = {name: ctypes.cast(wide[name], ctypes.c_void_p).value for name in wide}
         monkeypatch.setattr(lapack, "_address_of", addresses.get)
         monkeypatch.setattr(kernels, "_libraries", {})
+        for cached in ("integer_bits", "_function"):
+            monkeypatch.setattr(lapack, cached, getattr(lapack, cached).__wrapped__)
     assert lapack.integer_bits() == 64
 
     A = np.random.default_rng(0).normal(size=(300, 300))
