@@ -1,4 +1,4 @@
-"""Speed-up and memory on several ranks, and loading beside building."""
+"""Speed-up and memory on several threads or ranks, and loading beside building."""
 
 import tempfile
 from pathlib import Path
@@ -30,19 +30,22 @@ def reload(n, boxes):
 
 def main():
     """Print the tables."""
-    runs = {n: measure(build, 1024, 64, ranks=n, repeats=1 if n > 2 else 2) for n in (1, 2, 4)}
-    one = runs[1]
+    runs = {
+        (ranks, cores): measure(build, 1024, 64, ranks=ranks, cores=cores, repeats=2)
+        for ranks, cores in ((1, 1), (1, 2), (2, 2), (4, 2))
+    }
+    one = runs[1, 1]
     print_table(
-        ["ranks", "build", "speed-up", "peak per rank", "share"],
+        ["ranks", "cores", "build", "speed-up", "peak per rank", "share"],
         [
             [
-                ranks,
+                *ranks_and_cores,
                 f"{run['seconds']:.1f} s",
                 f"{one['seconds'] / run['seconds']:.2f}",
                 f"{run['memory'] / 1e6:.0f} MB",
                 f"{run['memory'] / one['memory']:.2f}",
             ]
-            for ranks, run in runs.items()
+            for ranks_and_cores, run in runs.items()
         ],
     )
     file = measure(reload, 512, 32, repeats=2)

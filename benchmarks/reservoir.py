@@ -94,12 +94,12 @@ def rate_error(problem):
     errors = []
     for well in problem.bcs:
         for bc in problem.bcs:
-            bc.g.value = float(bc is well)
+            bc.g.value[...] = float(bc is well)
         unit = alone.solve(problem.L, check=False).x.array
         exact = (matrix @ fine)[well.dof_indices()[0]].sum()
         errors.append(abs(unit @ (matrix @ pressure) / exact - 1))
     for bc, value in zip(problem.bcs, values, strict=True):
-        bc.g.value = value
+        bc.g.value[...] = value
     return max(errors)
 
 
