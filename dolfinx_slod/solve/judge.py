@@ -15,8 +15,9 @@ from dolfinx_slod.solve.floating import Floating
 from dolfinx_slod.solve.gauge import ratios
 from dolfinx_slod.solve.loads import Fit, SourceFit
 
-#: A solution is poor beyond these relative errors, in its norm and in its values. Estimates are
-#: within 30%, so an error of 10% always warns.
+#: A relative error of this size always warns. So one that may be as large is estimated.
+_NEVER_MISSED = 0.1
+#: Beyond these estimates, of the norm and of the values, a solution is poor. They are within 30%.
 _POOR = np.array([0.05, 0.07])
 #: Bounds on the accuracy that a space is taken to have. The upper one is never poor.
 _OWN_ACCURACY = (1e-9, 3e-3)
@@ -64,7 +65,7 @@ class Judge:
         suspected = self._control.suspected(hints)
         if promised is not None and (corrected or suspected[0] > promised):
             return self._held_to(promised, case.task, values, hints)
-        if check and np.any(suspected > _POOR):
+        if check and np.any(suspected > _NEVER_MISSED):
             return values, self._check(fit, case.task, values, hints), 0
         return values, None, 0
 
