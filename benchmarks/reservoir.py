@@ -2,7 +2,7 @@
 
     python benchmarks/reservoir.py blocks    # six blocks of SPE10, about two minutes
     python benchmarks/reservoir.py rocks     # a seal, tight grains and two-phase media
-    python benchmarks/reservoir.py whole     # all of SPE10 and 100 wells: an hour and 16 GB
+    python benchmarks/reservoir.py whole     # all of SPE10 and 100 wells: an hour and 20 GB
 
 Errors are relative, in energy, and of the space alone, with no iteration. The model is read from
 ../shared/data, as docs/data.md describes.
@@ -13,6 +13,7 @@ import copy
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import harness
@@ -197,50 +198,58 @@ def clocked(action):
     return time.process_time() - start, result
 
 
-def whole(arguments):
-    """Build once, and then inject through one vertical well after another."""
-    drop, kx = reservoir(np.s_[: arguments.layers, : arguments.rows])
-    problem = closed(drop)
-    start = time.perf_counter()
-    seconds, space = clocked(
-        lambda: slod.SLODSpace(problem.a, bcs=problem.bcs, tol=1e-2, sources="auto", progress=True)
-    )
-    print(space)
-    print(f"Build: {time.perf_counter() - start:.0f} s, {seconds:.0f} s of processor time")
-    print(f"Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
-
+def well_loads(problem, kx, count):
+    """Random places of a vertical injector, each with its assembled load."""
     _, v = problem.arguments
     source = slod.coefficient_from_array(problem.mesh, kx)
     form = fem.form(source * v * ufl.dx)
-    rng = np.random.default_rng(0)
-    times = []
-    kept = []
-    for j, i in rng.integers(kx.shape[1:], size=(arguments.wells, 2)):
+    for j, i in np.random.default_rng(0).integers(kx.shape[1:], size=(count, 2)):
         rates = np.zeros(kx.shape)
         rates[:, j, i] = kx[:, j, i] / kx[:, j, i].sum()  # Each layer takes what it can carry.
         source.x.array[:] = slod.coefficient_from_array(problem.mesh, rates).x.array
         load = petsc.assemble_vector(form)
         petsc.set_bc(load, problem.bcs)
-        seconds, pressure = clocked(lambda load=load: space.solve(load))
+        yield (i, j), load
+
+
+def whole(arguments):
+    """Build once, and then inject through one vertical well after another."""
+    drop, kx = reservoir(np.s_[: arguments.layers, : arguments.rows])
+    problem = closed(drop)
+    seconds, space = clocked(
+        lambda: slod.SLODSpace(problem.a, bcs=problem.bcs, tol=1e-2, sources="auto", progress=True)
+    )
+    print(space)
+    print(f"Build: {seconds:.0f} s. Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
+
+    space = without_iteration(space)
+    unit = space.solve(problem.L, check=False)
+    times = []
+    kept = []
+    for place, load in well_loads(problem, kx, arguments.wells):
+        seconds, pressure = clocked(partial(space.solve, load, check=False))
         times.append(seconds)
-        print(f"Well {len(times)} at {i}, {j}: {seconds:.1f} s", file=sys.stderr, flush=True)
+        print(f"Well {len(times)}: {seconds:.1f} s", file=sys.stderr, flush=True)
         if len(kept) < 3:
-            alone = without_iteration(space).solve(load, check=False)
-            kept.append(((i, j), load, seconds, pressure, alone))
+            kept.append((place, load, seconds, pressure))
     print(f"A well: median {np.median(times):.1f} s, from {min(times):.1f} to {max(times):.1f} s")
     print(f"Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
     draw(kx, kept[0][0], kept[0][3], times, arguments.picture)
+    del space
 
     seconds, multigrid = clocked(lambda: Multigrid(problem))
-    print(f"GAMG's set-up: {seconds:.0f} s")
+    load = petsc.assemble_vector(fem.form(problem.L))
+    petsc.set_bc(load, problem.bcs)
+    error = multigrid.error(unit.x.array, multigrid.solve(load, 2000))
+    print(f"Error for f = 1: {error:.1e}. GAMG's set-up: {seconds:.0f} s", flush=True)
     rows = []
-    for (i, j), load, seconds, pressure, alone in kept:
+    for (i, j), load, seconds, pressure in kept:
         fine = multigrid.solve(load, 2000)
-        errors = [multigrid.error(p.x.array, fine) for p in (alone, pressure)]
-        theirs, steps = multigrid.seconds_to(load, fine, errors[1])
-        figures = [f"{error:.1e}" for error in errors]
-        rows.append([f"{i}, {j}", *figures, f"{seconds:.1f} s", f"{theirs:.1f} s, {steps} steps"])
-    harness.print_table(["Well", "Space alone", "`solve`", "Time", "CG with GAMG"], rows)
+        error = multigrid.error(pressure.x.array, fine)
+        theirs, steps = multigrid.seconds_to(load, fine, error)
+        times = f"{seconds:.1f} s", f"{theirs:.1f} s, {steps} steps"
+        rows.append([f"{i}, {j}", f"{error:.1e}", *times])
+    harness.print_table(["Well", "Error", "SLOD", "CG with GAMG"], rows)
 
 
 def draw(kx, well, pressure, times, path):

@@ -65,6 +65,11 @@ def require_memory(comm: MPI.Comm, needed: float, cure: str) -> None:
                 )
 
 
+def spare_memory() -> float:
+    """The bytes that this rank may still take, if the others on its machine take as many."""
+    return min(_free_on_machine() / _ranks_on_machine(), _free_in_process())
+
+
 def release_freed_memory() -> None:
     """Hand back the gaps that the cells' factors leave in the heap, which glibc would keep."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):

@@ -11,6 +11,7 @@ from dolfinx_slod.linalg.direct import CoarseSolver, SolverOptions
 from dolfinx_slod.partition.exchange import anywhere
 from dolfinx_slod.patches.block import split_keys
 from dolfinx_slod.patches.sources import Sources
+from dolfinx_slod.resources import spare_memory
 from dolfinx_slod.solve.cases import Case, Cases
 from dolfinx_slod.solve.coarse_system import CoarseSystem
 from dolfinx_slod.solve.control import ErrorControl, NotReachedError
@@ -26,6 +27,8 @@ _WIDESPREAD = 0.15
 #: The correctors may keep this many times the memory of the basis, and at least so many bytes.
 _ROOM_SHARE = 2
 _LEAST_ROOM = 2**25
+#: But they leave all except this share of the free memory, which an iteration may yet need.
+_SPARE_SHARE = 0.25
 #: So many loads share one pass over the basis.
 _BATCH = 16
 
@@ -100,8 +103,6 @@ class Solver:
         self._options = options
         self.met = met
         self._cases = Cases(floating)
-        room = max(_ROOM_SHARE * system.basis.nbytes, _LEAST_ROOM)
-        self._correctors = Correctors(self._operator, self._sources, layers, room)
         self.control = ErrorControl(self._operator, system, gains)
         self._judge = Judge(system, floating, fit, self.control, tol, met)
 
@@ -220,6 +221,12 @@ class Solver:
             whole = fine + task.offset
         functions = fine - given, whole
         return np.sqrt([self._operator.squared_norm(self.floating.relaxed(f)) for f in functions])
+
+    @cached_property
+    def _correctors(self) -> Correctors:
+        wanted = max(_ROOM_SHARE * self.system.basis.nbytes, _LEAST_ROOM)
+        room = int(min(wanted, _SPARE_SHARE * spare_memory()))
+        return Correctors(self._operator, self._sources, self.layers, room)
 
     @cached_property
     def _collocate(self) -> CoarseSolver:

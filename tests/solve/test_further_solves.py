@@ -98,3 +98,14 @@ def test_a_load_is_compiled_once_and_follows_its_coefficient(base, monkeypatch):
         np.testing.assert_allclose(space.solve(load(base, f)).x.array, 3 * once, atol=1e-12)
     other = load(base, constant(base.mesh, 5))
     np.testing.assert_allclose(space.solve(other).x.array, 5 * once, atol=1e-12)
+
+
+def test_little_is_kept_where_memory_is_short(base, monkeypatch):
+    g, problem = with_data(base)
+    space = problem.space(COARSE, 2)
+    monkeypatch.setattr(solver, "spare_memory", lambda: 400_000)
+    for k in range(1, 4):
+        g.interpolate(lambda x, k=k: np.sin(3 * k * x[0]) + x[1])
+        uh = space.solve(base.L)
+    assert space._views.built.solver._correctors.nbytes <= 100_000
+    assert problem.error(uh) < 1e-2
