@@ -70,6 +70,7 @@ def run_krylov(
     else:
         ksp.setType(PETSc.KSP.Type.GMRES)
         ksp.setGMRESRestart(_RESTART)
+        _orthogonalize_twice(ksp)
     ksp.setTolerances(max_it=most)
     ksp.setConvergenceTest(verdict)
     ksp.setComputeSingularValues(True)
@@ -88,6 +89,15 @@ def run_krylov(
     for item in (ksp, solution, given):
         item.destroy()
     return run
+
+
+def _orthogonalize_twice(ksp: PETSc.KSP) -> None:
+    """Near a resonance one pass of Gram and Schmidt's method is too little, and GMRES stalls."""
+    ksp.setOptionsPrefix("slod_gmres_")
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    database["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+    ksp.setFromOptions()
+    del database["ksp_gmres_cgs_refinement_type"]
 
 
 class ArrayStep:

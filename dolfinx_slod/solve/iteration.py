@@ -33,6 +33,8 @@ type Goal = Callable[[Scalars], Floats]
 _PROBE_TARGET = 0.02
 #: A random load of size 1 with a larger solution than this shows a singular problem.
 _SINGULAR = 3e12
+#: If the smoother makes more than this of it, a subdomain is near a resonance.
+_RESONANT = 1e6
 #: GMRES has stalled if so many steps do not halve the residual of that load.
 _STALL_STEPS = 400
 #: If it stalls at a solution of this size, a poor space is not the cause.
@@ -183,6 +185,9 @@ class FineIteration:
     def _choose_smoother(self) -> Run:
         """Take the first that solves the random load quickly, or else the one that does best."""
         smoothers = self._smoothers()
+        if not self._definite:
+            self._smoother = self._clear_of_resonance(smoothers[0])
+            return self._solve_or_refuse(self._random_load(), _MOST_STEPS)
         trials = []
         for smoother in smoothers:
             self._smoother = self._set_up(smoother)
@@ -211,16 +216,28 @@ class FineIteration:
         pc.setUpOnBlocks()
         return pc
 
-    def _probe(self, most: int) -> Run:
-        """Solve for a load in which every mode of the preconditioned matrix has its share."""
-        comm = self._layout.comm
+    def _clear_of_resonance(self, smoother: Smoother) -> PETSc.PC:
+        """Set it up, or with a layer more if a subdomain resonates and would amplify rounding."""
+
+        def gain(pc: PETSc.PC) -> float:
+            return self._gauge.largest(self._matrix.through(pc.apply, self._random_load()))
+
+        first = self._set_up(smoother)
+        if gain(first) < _RESONANT:
+            return first
+        wider = self._set_up(replace(smoother, overlap=smoother.overlap + 1))
+        return min(wider, first, key=gain)
+
+    def _random_load(self) -> Scalars:
+        """A load in which every mode of the preconditioned matrix has its share."""
         diagonal = self._gauge.diagonal
         scale = np.sqrt(diagonal) if self._definite else diagonal
-        load = scale * np.random.default_rng(comm.rank).standard_normal(len(scale))
-        load = load.astype(self._matrix.dtype)
-        if self._definite:
-            return self._run(load, _PROBE_TARGET, most)
-        return self._solve_or_refuse(load, most)
+        load = scale * np.random.default_rng(self._layout.comm.rank).standard_normal(len(scale))
+        return load.astype(self._matrix.dtype)
+
+    def _probe(self, most: int) -> Run:
+        """Solve for the random load by CG."""
+        return self._run(self._random_load(), _PROBE_TARGET, most)
 
     def _solve_or_refuse(self, load: Scalars, most: int) -> Run:
         """Solve for the random load by GMRES. A singular problem has no solution for it.

@@ -44,6 +44,17 @@ def test_the_defaults_hold_beside_a_resonance_of_the_domain(mode, distance):
     assert problem.error(problem.linear_problem().solve()) < 1e-5
 
 
+@pytest.mark.parametrize("width", [19, 21, 22])
+def test_the_defaults_hold_where_a_subdomain_of_the_smoother_resonates(width):
+    problem = helmholtz(60, resonance(60, width, 1, 2))
+    assert problem.error(problem.linear_problem().solve()) < 1e-5
+
+
+def test_the_defaults_hold_where_the_domain_and_its_parts_resonate_together():
+    problem = helmholtz(60, resonance(60, 60, 5, 10) * (1 + 1e-6))
+    assert problem.error(problem.linear_problem().solve()) < 1e-5
+
+
 @pytest.mark.parametrize(
     ("mode", "options"), [((1, 1), {}), ((8, 8), {}), ((2, 3), {"coarse": (8, 8), "layers": 2})]
 )
