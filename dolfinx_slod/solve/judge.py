@@ -19,6 +19,10 @@ from dolfinx_slod.solve.loads import Fit, SourceFit
 _NEVER_MISSED = 0.1
 #: Beyond these estimates, of the norm and of the values, a solution is poor. They are within 30%.
 _POOR = np.array([0.05, 0.07])
+#: The fine solution is a constant if it varies by less than this share of its values,
+_FLAT = 1e-9
+#: which an iteration to this tolerance shows.
+_SHARP = 1e-5
 #: Bounds on the accuracy that a space is taken to have. The upper one is never poor.
 _OWN_ACCURACY = (1e-9, 3e-3)
 
@@ -104,6 +108,9 @@ class Judge:
             return None
         errors = ratios(self._control.gauge.error(error), sizes)
         self._control.learn(hints, errors)
+        only_in_values = errors[0] <= _POOR[0] and errors[1] > _POOR[1]
+        if only_in_values and (level := self._level(task, values)):  # A constant has no span.
+            errors[1] = self._control.gauge.largest(error) / level
         if np.any(errors > _POOR):
             remainder = self._layout.from_dofs.insert(fit.remainder - self._fit.rough_part(fit))
             unresolved = self._control.gauge.residual(remainder)[0] > hints[0] * sizes[0] / 2
@@ -114,6 +121,19 @@ class Judge:
                 "`rtol`, which iterates on to the fine solution."
             )
         return float(errors[0])
+
+    def _level(self, task: Task, values: Scalars) -> float:
+        """The size of the fine solution if that is a constant, and else 0."""
+        try:
+            fine = task.varying(self._control.solve(task, _SHARP, start=values)[0])
+        except NotReachedError:
+            return 0.0
+        if task.offset is not None:
+            fine = fine + task.offset
+        comm = self._layout.comm
+        mean = comm.allreduce(fine.sum()) / comm.allreduce(len(fine))
+        constant = self._control.gauge.largest(fine - mean) <= _FLAT * abs(mean)
+        return float(abs(mean)) if constant else 0.0
 
     def _cure(self, unresolved: bool) -> str:
         degree = self._sources.degree

@@ -5,7 +5,15 @@ import warnings
 import numpy as np
 import pytest
 import ufl
-from everyday import cooled_wall, elastic, fibres_in_circles, grains, heat_step, seal
+from everyday import (
+    cooled_wall,
+    elastic,
+    fibres_in_circles,
+    grains,
+    heat_step,
+    screened_poisson,
+    seal,
+)
 from problems import Problem, channels, paper
 
 import dolfinx_slod as slod
@@ -100,3 +108,14 @@ def test_after_the_first_good_solution_the_check_is_cheap(monkeypatch):
     monkeypatch.setattr(ErrorControl, "estimate", lambda *_: pytest.fail("the error was estimated"))
     smooth = waving(problem, 2)
     assert smooth.error(space.solve(smooth.L)) < 0.01
+
+
+@pytest.mark.parametrize(("slope", "warns"), [(0, False), (3e-5, True)])
+def test_a_constant_solution_is_judged_by_its_size_and_no_other(slope, warns):
+    base = screened_poisson()
+    x = ufl.SpatialCoordinate(base.mesh)[0]
+    problem = Problem(base.a, ufl.inner(1 + slope * x, base.arguments[1]) * ufl.dx, [])
+    uh, caught = warnings_of(lambda: problem.space((8, 8), 3).solve(problem.L))
+    assert problem.error(uh) < 1e-3
+    assert problem.value_error(uh) > 0.1
+    assert bool(caught) == warns
