@@ -16,6 +16,14 @@ def build(n, boxes):
     return {"seconds": seconds, "memory": peak_memory() - idle}
 
 
+def build_cube():
+    """A build whose patches are large enough for threads."""
+    Problem(8, "hexahedron").space((2, 2, 2), layers=1, sources="quadratic")
+    problem = Problem(40, "hexahedron")
+    seconds, _ = timed(lambda: problem.space((5, 5, 5), layers=1, sources="quadratic"))
+    return {"seconds": seconds}
+
+
 def reload(n, boxes):
     """Build, save and load, with three layers."""
     Problem(16).space((4, 4))
@@ -48,6 +56,8 @@ def main():
             for ranks_and_cores, run in runs.items()
         ],
     )
+    alone, threaded = (measure(build_cube, cores=n, repeats=2)["seconds"] for n in (1, 2))
+    print(f"\n3D: {alone:.1f} s on one core, {threaded:.1f} s on two: {alone / threaded:.2f}")
     file = measure(reload, 512, 32, repeats=2)
     print(
         f"\nbuild {file['built']:.2f} s, save {file['saved']:.2f} s, load {file['loaded']:.2f} s: "
