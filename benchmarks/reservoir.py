@@ -198,6 +198,13 @@ def clocked(action):
     return time.process_time() - start, result
 
 
+def assembled(form, bcs):
+    """A compiled load as a vector, with its Dirichlet values."""
+    load = petsc.assemble_vector(form)
+    petsc.set_bc(load, bcs)
+    return load
+
+
 def well_loads(problem, kx, count):
     """Random places of a vertical injector, each with its assembled load."""
     _, v = problem.arguments
@@ -207,9 +214,7 @@ def well_loads(problem, kx, count):
         rates = np.zeros(kx.shape)
         rates[:, j, i] = kx[:, j, i] / kx[:, j, i].sum()  # Each layer takes what it can carry.
         source.x.array[:] = slod.coefficient_from_array(problem.mesh, rates).x.array
-        load = petsc.assemble_vector(form)
-        petsc.set_bc(load, problem.bcs)
-        yield (i, j), load
+        yield (i, j), assembled(form, problem.bcs)
 
 
 def whole(arguments):
@@ -238,8 +243,7 @@ def whole(arguments):
     del space
 
     seconds, multigrid = clocked(lambda: Multigrid(problem))
-    load = petsc.assemble_vector(fem.form(problem.L))
-    petsc.set_bc(load, problem.bcs)
+    load = assembled(fem.form(problem.L), problem.bcs)
     error = multigrid.error(unit.x.array, multigrid.solve(load, 2000))
     print(f"Error for f = 1: {error:.1e}. GAMG's set-up: {seconds:.0f} s", flush=True)
     rows = []
@@ -247,8 +251,8 @@ def whole(arguments):
         fine = multigrid.solve(load, 2000)
         error = multigrid.error(pressure.x.array, fine)
         theirs, steps = multigrid.seconds_to(load, fine, error)
-        times = f"{seconds:.1f} s", f"{theirs:.1f} s, {steps} steps"
-        rows.append([f"{i}, {j}", f"{error:.1e}", *times])
+        costs = f"{seconds:.1f} s", f"{theirs:.1f} s, {steps} steps"
+        rows.append([f"{i}, {j}", f"{error:.1e}", *costs])
     harness.print_table(["Well", "Error", "SLOD", "CG with GAMG"], rows)
 
 

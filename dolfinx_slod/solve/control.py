@@ -47,6 +47,11 @@ class Task:
         """The solution less its offset, given the broken function with zero values."""
         return values if self.variation is None else values + self.variation
 
+    def whole(self, values: Scalars) -> Scalars:
+        """The solution itself, given the same."""
+        varying = self.varying(values)
+        return varying if self.offset is None else varying + self.offset
+
 
 class ErrorControl:
     """Knows the errors of approximate solutions. Relative errors are pairs, as in `Gauge`.
@@ -111,8 +116,7 @@ class ErrorControl:
         values = gather(outcome.solution)
         errors = ratios(outcome.errors, sizes)
         if outcome.stalled:  # Values cannot be better than their own rounding, whatever the span.
-            whole = task.varying(values) + (0 if task.offset is None else task.offset)
-            errors[1] = outcome.errors[1] / max(sizes[1], self.gauge.largest(whole))
+            errors[1] = outcome.errors[1] / max(sizes[1], self.gauge.largest(task.whole(values)))
         if not outcome.reached and not np.all(errors <= shares):
             raise _not_reached(outcome, max(errors[0], errors[1] / _VALUE_SHARE), rtol)
         return values, float(errors[0]), outcome.steps

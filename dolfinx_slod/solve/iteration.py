@@ -218,15 +218,17 @@ class FineIteration:
 
     def _clear_of_resonance(self, smoother: Smoother) -> PETSc.PC:
         """Set it up, or with a layer more if a subdomain resonates and would amplify rounding."""
+        load = self._random_load()
 
         def gain(pc: PETSc.PC) -> float:
-            return self._gauge.largest(self._matrix.through(pc.apply, self._random_load()))
+            return self._gauge.largest(self._matrix.through(pc.apply, load))
 
         first = self._set_up(smoother)
-        if gain(first) < _RESONANT:
+        first_gain = gain(first)
+        if first_gain < _RESONANT:
             return first
         wider = self._set_up(replace(smoother, overlap=smoother.overlap + 1))
-        return min(wider, first, key=gain)
+        return first if first_gain < gain(wider) else wider
 
     def _random_load(self) -> Scalars:
         """A load in which every mode of the preconditioned matrix has its share."""

@@ -125,11 +125,9 @@ class Judge:
     def _level(self, task: Task, values: Scalars) -> float:
         """The size of the fine solution if that is a constant, and else 0."""
         try:
-            fine = task.varying(self._control.solve(task, _SHARP, start=values)[0])
+            fine = task.whole(self._control.solve(task, _SHARP, start=values)[0])
         except NotReachedError:
             return 0.0
-        if task.offset is not None:
-            fine = fine + task.offset
         comm = self._layout.comm
         mean = comm.allreduce(fine.sum()) / comm.allreduce(len(fine))
         constant = self._control.gauge.largest(fine - mean) <= _FLAT * abs(mean)
