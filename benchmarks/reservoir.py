@@ -26,8 +26,8 @@ from petsc4py import PETSc
 from scipy.ndimage import gaussian_filter, label
 
 import dolfinx_slod as slod
-from dolfinx_slod.construct.pipeline import Built
-from dolfinx_slod.construct.views import Views
+from dolfinx_slod.construct.handle import Handle
+from dolfinx_slod.solve.solver import Solver
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import everyday
@@ -41,10 +41,10 @@ BLOCK = (10, 55, 30)
 
 def without_iteration(space):
     """The same space, which no longer improves solutions that miss `tol`."""
-    built = space._views.built
+    built = space._handle.solver.space
     options = replace(built.options, tol=None)
     alone = copy.copy(space)
-    alone._views = Views(Built.of(built.setting, options, built.solver.system, built.solver.layers))
+    alone._handle = Handle(Solver(replace(built, options=options)))
     return alone
 
 

@@ -38,7 +38,7 @@ def count():
     space = Problem(BOXES * WIDTH).space((BOXES, BOXES), layers=LAYERS)
     own = {
         "patches": len(space.partition.owned),
-        "basis": space._views.built.basis.nbytes,
+        "basis": space._handle.solver.space.basis.nbytes,
         "sent": sent.total(),
         "peers": len(sent),
     }

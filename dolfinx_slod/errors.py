@@ -1,5 +1,6 @@
 """The library's refusals, and the guard that raises them on all ranks together."""
 
+import logging
 import os
 import warnings
 from collections.abc import Collection, Iterator
@@ -77,3 +78,9 @@ def require_tolerance(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise SLODValueError(f"`{name}` is a relative error between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def log(comm: MPI.Comm, message: str, level: int = logging.DEBUG) -> None:
+    """Tell the logger `dolfinx_slod`, on rank 0."""
+    if comm.rank == 0:
+        logging.getLogger("dolfinx_slod").log(level, message)

@@ -13,10 +13,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_slod.construct.follow import Follower
-from dolfinx_slod.construct.options import Options
-from dolfinx_slod.construct.pipeline import Built
-from dolfinx_slod.construct.views import Views
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.construct.handle import Handle
+from dolfinx_slod.construct.reuse import Reuse
 from dolfinx_slod.errors import SLODValueError, require_tolerance
 from dolfinx_slod.fem.discretization import Discretization, FormOptions, Load
 from dolfinx_slod.fem.system import FineSystem
@@ -24,8 +23,9 @@ from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.resources import blas_threads
-from dolfinx_slod.solve.solver import Request, Solution
-from dolfinx_slod.space import SLODSpace, build_space, is_checked
+from dolfinx_slod.solve.right_hand_side import Data, Solution
+from dolfinx_slod.solve.solver import Solver
+from dolfinx_slod.space import SLODSpace, build_space
 
 _DEFAULT_RTOL = 1e-5
 
@@ -120,12 +120,12 @@ class LinearProblem:
         compiler = FormOptions(form_compiler_options, jit_options, entity_maps)
         self._fine = Discretization(a, bcs, compiler)
         self._bcs = list(self._fine.bcs)
-        self._load = self._fine.checked_load(L)
+        self.L = L
         self._u = fem.Function(self._fine.space) if u is None else u
         self._fine.require_function(self._u, "`u`")
         self._system = FineSystem(self._fine, self._u, options.solver.prefix)
-        self._follower: Follower | None = None
-        self._views: Views | None = None
+        self._reuse: Reuse | None = None
+        self._handle: Handle | None = None
         self._space: SLODSpace | None = None
         self._error: Callable[[], float] | None = None
 
@@ -137,15 +137,16 @@ class LinearProblem:
         """
         self._error = None
         self._system.record(converged=False)
-        follower = self._followed(renew=self._rtol is None)
-        load = self._fine.load(self._load)
-        data = self._fine.boundary_values()
-        request = Request(rtol=self._rtol, check=is_checked(follower.built))
+        reuse = self._followed(renew=self._rtol is None)
+        data = Data.of(reuse.problem, self._load, self._given_load)
         with blas_threads():
-            solution = follower.solve(load, data, request)
-        self._show(follower)
-        self._fine.function(solution.values, self._u)
-        self._error = _estimator(follower.built, load, data, solution)
+            if self._rtol is None:
+                solution = reuse.solver.solve(data, check=True)
+            else:
+                solution = reuse.iterate(data, self._rtol)
+        self._show(reuse)
+        self._fine.function(solution.values[0], self._u)
+        self._error = _estimator(reuse.solver, data, solution)
         self._system.record(converged=True, steps=solution.steps, error=solution.error)
         self._system.refresh(self._load, self._bcs)
         return self._u
@@ -170,11 +171,11 @@ class LinearProblem:
 
         Before the first solve, ask for it on all ranks. Afterwards any one may.
         """
-        if self._follower is None or self._views is None or self._fine.comm.size == 1:
+        if self._reuse is None or self._handle is None or self._fine.comm.size == 1:
             self._show(self._followed(renew=True))
-        elif not self._views.pending and not self._fits_here(self._follower):
-            self._views = self._views.promise()
-            self._space = SLODSpace(self._fine.a, _views=self._views)
+        elif not self._handle.pending and not self._fits_here(self._reuse):
+            self._handle = self._handle.promise()
+            self._space = SLODSpace(self._fine.a, _handle=self._handle)
         assert self._space is not None
         return self._space
 
@@ -198,7 +199,7 @@ class LinearProblem:
         fine.require_function(self._u, "`u`")
         self._fine = fine
         self._system.follow(fine)
-        self._follower = None
+        self._reuse = None
 
     @property
     def L(self) -> fem.Form | PETSc.Vec:
@@ -208,6 +209,7 @@ class LinearProblem:
     @L.setter
     def L(self, L: Load) -> None:
         self._load = self._fine.checked_load(L)
+        self._given_load = L
 
     @property
     def A(self) -> PETSc.Mat:
@@ -232,22 +234,22 @@ class LinearProblem:
         """
         return self._system.ksp
 
-    def _followed(self, *, renew: bool) -> Follower:
+    def _followed(self, *, renew: bool) -> Reuse:
         """The space, for the present conditions, mesh and coefficients. Collective."""
         self._take_conditions()
-        if self._follower is None:
-            self._follower = Follower(build_space(self._fine, self._coarse, self._options))
+        if self._reuse is None:
+            self._reuse = Reuse(build_space(self._fine, self._coarse, self._options))
         with blas_threads():
             if renew:
-                self._follower.renew()
+                self._reuse.renew()
             else:
-                self._follower.follow()
-        self._fine = self._follower.built.setting.fine
-        return self._follower
+                self._reuse.follow()
+        self._fine = self._reuse.problem.fine
+        return self._reuse
 
-    def _renewed(self) -> Built:
-        """The space that fits the present problem, for views that were promised it. Collective."""
-        return self._followed(renew=True).built
+    def _renewed(self) -> Solver:
+        """The solver that fits the present problem, for a handle that was promised it."""
+        return self._followed(renew=True).solver
 
     def _take_conditions(self) -> None:
         """Take up changes of the list `bcs`. Other Dirichlet dofs need another space."""
@@ -259,26 +261,27 @@ class LinearProblem:
             fine.bcs = other.bcs
         else:
             self._fine = other
-            self._follower = None
+            self._reuse = None
 
-    def _show(self, follower: Follower) -> None:
-        """Make `space` a new object if the follower's is another one than it shows. Collective."""
-        shown = self._views is not None and self._views.built is follower.built
-        if follower.outdated or self._fine.comm.allreduce(shown, op=MPI.LAND):
+    def _show(self, reuse: Reuse) -> None:
+        """Make `space` a new object if it shows another space than the present one. Collective."""
+        if reuse.outdated or self._fine.comm.allreduce(self._shows(reuse), op=MPI.LAND):
             return
         renewed = WeakMethod(self._renewed)  # A cycle would keep the memory until a collection.
-        built = follower.built
-        self._views = Views(built, lambda: (renewed() or (lambda: built))())
-        self._space = SLODSpace(self._fine.a, _views=self._views)
+        solver = reuse.solver
+        self._handle = Handle(solver, lambda: (renewed() or (lambda: solver))())
+        self._space = SLODSpace(self._fine.a, _handle=self._handle)
 
-    def _fits_here(self, follower: Follower) -> bool:
+    def _shows(self, reuse: Reuse) -> bool:
+        return self._handle is not None and self._handle.solver is reuse.solver
+
+    def _fits_here(self, reuse: Reuse) -> bool:
         """Whether this rank sees no reason to renew the space."""
-        same_form = self._fine.digest() == follower.built.setting.digest
-        shown = self._views is not None and self._views.built is follower.built
-        return shown and same_form and self._fine.bcs == self._bcs and not follower.outdated
+        same = self._fine.digest() == reuse.problem.digest and self._fine.bcs == self._bcs
+        return same and self._shows(reuse) and not reuse.outdated
 
 
-def _estimator(built: Built, load: Any, data: Any, solution: Solution) -> Callable[[], float]:
+def _estimator(solver: Solver, data: Data, solution: Solution) -> Callable[[], float]:
     """Gives a solution's error, and estimates it at the first call if it is not known."""
 
     @cache
@@ -286,6 +289,6 @@ def _estimator(built: Built, load: Any, data: Any, solution: Solution) -> Callab
         if solution.error is not None:
             return solution.error
         with blas_threads():
-            return built.solver.estimate(load, data, solution.values)
+            return solver.estimate(data, solution.values[0])
 
     return error

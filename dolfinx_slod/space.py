@@ -1,8 +1,6 @@
 """The coarse space: built once, then used for many solves."""
 
-import logging
 import os
-import time
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -13,23 +11,24 @@ from petsc4py import PETSc
 
 from dolfinx_slod.analysis import diagnostics
 from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct import update
-from dolfinx_slod.construct.options import Options
-from dolfinx_slod.construct.pipeline import Built, build
-from dolfinx_slod.construct.views import Views
+from dolfinx_slod.construct.build import build
+from dolfinx_slod.construct.handle import Handle
 from dolfinx_slod.errors import SLODError, require_choice, require_tolerance
 from dolfinx_slod.fem.discretization import Discretization, FormOptions, Load
 from dolfinx_slod.io import saved
 from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
-from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.partition.owners import Partition
 from dolfinx_slod.periodic.translation import translated
 from dolfinx_slod.resources import blas_threads
-from dolfinx_slod.solve.solver import Request
-
-logger = logging.getLogger("dolfinx_slod")
+from dolfinx_slod.solve.averages import AverageSolver
+from dolfinx_slod.solve.petsc_pc import TwoLevelContext
+from dolfinx_slod.solve.right_hand_side import Data
+from dolfinx_slod.solve.solver import Solver
 
 
 class SLODSpace:
@@ -93,10 +92,10 @@ class SLODSpace:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
-        _views: Views | None = None,
+        _handle: Handle | None = None,
     ) -> None:
-        """Build the space, unless the library hands in the `_views` of one that it has."""
-        if _views is None:
+        """Build the space, unless the library hands in the `_handle` of one that it has."""
+        if _handle is None:
             options = Options.checked(
                 layers=layers,
                 tol=tol,
@@ -108,22 +107,22 @@ class SLODSpace:
                 solver=SolverOptions.of(petsc_options_prefix, petsc_options),
             )
             compiler = FormOptions(form_compiler_options, jit_options, entity_maps)
-            _views = Views(build_space(Discretization(a, bcs, compiler), coarse, options))
-        self._views = _views
+            _handle = Handle(Solver(build_space(Discretization(a, bcs, compiler), coarse, options)))
+        self._handle = _handle
 
     def __repr__(self) -> str:
         """Size, sources, layers, method and memory."""
-        return f"<SLODSpace: {self._views.description}>"
+        return f"<SLODSpace: {self._handle.description}>"
 
     @property
     def dim(self) -> int:
         """The number of basis functions on all ranks together."""
-        return self._views.built.basis.dim
+        return self._handle.solver.space.basis.dim
 
     @property
     def partition(self) -> Partition:
         """The coarse cells."""
-        return self._views.partition
+        return self._handle.partition
 
     def solve(
         self,
@@ -156,14 +155,17 @@ class SLODSpace:
         """
         require_choice("variant", variant, ("galerkin", "collocation"))
         rtol = None if rtol is None else require_tolerance("rtol", rtol)
-        built = self._fitting()
-        fine = built.setting.fine
+        solver = self._fitting()
+        fine = solver.space.problem.fine
         if u is not None:
             fine.require_function(u, "`u`")
-        request = Request(variant == "collocation", rtol, check and is_checked(built))
+        data = Data.of(solver.space.problem, L)
         with blas_threads():
-            solution = built.solver.solve(fine.load(L), fine.boundary_values(), request)
-        return fine.function(solution.values, u)
+            if rtol is None:
+                solution = solver.solve(data, collocation=variant == "collocation", check=check)
+            else:
+                solution = solver.iterate(data, rtol)
+        return fine.function(solution.values[0], u)
 
     def solve_many(self, loads: Sequence[Load] | npt.ArrayLike) -> Scalars:
         """Solve for several loads, each with the present Dirichlet values, and check each.
@@ -175,11 +177,12 @@ class SLODSpace:
         Returns:
             The solutions at the owned dofs, as the columns of an array (owned dofs, k).
         """
-        built = self._fitting()
-        fine = built.setting.fine
-        request = Request(check=is_checked(built))
+        solver = self._fitting()
+        fine = solver.space.problem.fine
         with blas_threads():
-            return built.solver.solve_many(fine.loads(loads), fine.boundary_values(), request)
+            return solver.solve(
+                Data(fine.loads(loads), fine.boundary_values()), check=True
+            ).values.T
 
     def solve_averages(self, sources: npt.ArrayLike) -> Scalars:
         """The solution's average on each coarse cell, for a source that is constant on each.
@@ -194,8 +197,8 @@ class SLODSpace:
         Returns:
             Averages, in the shape of `sources`.
         """
-        data = self._views.current().setting.fine.boundary_values()
-        return self._views.averages(sources, data)
+        data = self._handle.current().space.problem.fine.boundary_values()
+        return self._handle.remembered(AverageSolver)(sources, data)
 
     def estimate_error(self, L: Load, uh: fem.Function) -> float:
         """The relative error of `uh` against the fine solution for the load `L`.
@@ -203,11 +206,11 @@ class SLODSpace:
         It is measured in energy, or for a form without one in the norm that stands in. A few
         preconditioned iterations on the residual give it to within a factor √2.
         """
-        built = self._fitting()
-        fine = built.setting.fine
-        values = fine.values(uh, "`uh`")
+        solver = self._fitting()
+        problem = solver.space.problem
+        values = problem.fine.values(uh, "`uh`")
         with blas_threads():
-            return built.solver.estimate(fine.load(L), fine.boundary_values(), values)
+            return solver.estimate(Data.of(problem, L), values)
 
     def update(self) -> int:
         """Follow the present coefficients, solving only the patches that hold a change.
@@ -219,18 +222,21 @@ class SLODSpace:
         Returns:
             How many coarse cells have changed.
         """
+        solver = self._handle.current()
+        old = solver.informed_space()
         with blas_threads():
-            built, changed = update.update(self._views.current())
-        self._views.show(built)
+            new, changed = update.update(old)
+        if new is not old:
+            self._handle.hold(Solver(new, solver))
         return changed
 
     def basis_function(self, i: int) -> fem.Function:
         """The basis function φ that is column `i` of `prolongation`."""
-        return self._views.basis_function(i)
+        return self._handle.current().space.basis_function(i)
 
     def source(self, i: int) -> fem.Function:
         """The source g of `basis_function(i)`, as a DG function of the sources' degree."""
-        return self._views.source(i)
+        return self._handle.current().space.source(i)
 
     @property
     def sigma(self) -> Floats:
@@ -239,8 +245,9 @@ class SLODSpace:
         It is the largest (g, v) over harmonic functions v on the patch with ‖v‖ = 1 in H¹,
         for the source g normalized in L².
         """
+        self._handle.current()
         with blas_threads():
-            return self._views.remembered(diagnostics.localization_errors)
+            return self._handle.remembered(_localization_errors)
 
     def riesz_bounds(self) -> tuple[float, float]:
         """The smallest and largest eigenvalue of the Gram matrix of the normalized sources.
@@ -248,34 +255,38 @@ class SLODSpace:
         These are the constants of the paper's assumption 5.2. The smallest is zero where `tol`
         has added functions, since there are then more functions than sources.
         """
-        return diagnostics.riesz_bounds(self._views.current())
+        return diagnostics.riesz_bounds(self._handle.current().space)
 
     @property
     def prolongation(self) -> PETSc.Mat:
         """P, with a column for each basis function and rows as in DOLFINx's matrices."""
-        return self._views.prolongation()
+        return self._handle.prolongation()
 
     @property
     def matrix(self) -> PETSc.Mat:
         """The coarse matrix PᵀAP, without conjugation."""
-        return self._views.matrix()
+        return self._handle.matrix()
 
     def reduce(self, form: ufl.Form | fem.Form) -> PETSc.Mat | PETSc.Vec:
         """PᵀBP for a bilinear form, or Pᵀb for a linear one, on the function space of `a`."""
-        return self._views.reduce(form)
+        return self._handle.current().space.reduce(form)
 
     def configure_pc(self, pc: PETSc.PC) -> None:
         """Make `pc` a two-level preconditioner for DOLFINx's matrix of `a` and `bcs`.
 
-        It is PETSc's symmetric composite of a solve in this space and additive Schwarz on the
-        coarse cells with two fine layers of overlap. It suits CG if the form is symmetric and
-        positive definite, and GMRES otherwise.
+        It is the preconditioner of the library's own iteration: a solve in this space, balanced
+        with additive Schwarz. Both are made of the KSP's matrix, and follow when that changes. It
+        suits CG if the form is symmetric and positive definite, and GMRES otherwise.
         """
-        self._views.configure_pc(pc)
+        handle = self._handle
+        handle.current()
+        pc.setType(PETSc.PC.Type.NONE)  # So that it is set up anew.
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(TwoLevelContext(lambda: handle.solver))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to one HDF5 file. An earlier file is replaced only by a whole one."""
-        saved.save(path, self._views.current())
+        saved.save(path, self._handle.current().informed_space())
 
     @classmethod
     def load(
@@ -300,30 +311,25 @@ class SLODSpace:
         """
         fine = Discretization(a, bcs, FormOptions(form_compiler_options, jit_options, entity_maps))
         with blas_threads():
-            built = saved.load(path, fine, SolverOptions.of(petsc_options_prefix, petsc_options))
-        return cls(a, _views=Views(built))
+            space = saved.load(path, fine, SolverOptions.of(petsc_options_prefix, petsc_options))
+        return cls(a, _handle=Handle(Solver(space)))
 
-    def _fitting(self) -> Built:
-        """The space, if it still fits the form."""
-        built = self._views.current()
-        if update.has_changed(built):
+    def _fitting(self) -> Solver:
+        """The solver, if its space still fits the form."""
+        solver = self._handle.current()
+        if update.has_changed(solver.space.problem):
             raise SLODError(
                 "A coefficient of `a`, or the mesh, has changed since this space was built. Call "
                 "its `update()`, or use LinearProblem, which does so by itself."
             )
-        return built
+        return solver
 
 
-def build_space(fine: Discretization, coarse: Coarse, options: Options) -> Built:
+def build_space(fine: Discretization, coarse: Coarse, options: Options) -> CoarseSpace:
     """Run the pipeline, with translation if the options ask for it. Collective."""
-    start = time.perf_counter()
     with blas_threads():
-        built = build(fine, coarse, options, translated if options.periodic else None)
-    if fine.comm.rank == 0:
-        logger.info("Built %d functions in %.2f s", built.basis.dim, time.perf_counter() - start)
-    return built
+        return build(fine, coarse, options, translated if options.periodic else None)
 
 
-def is_checked(built: Built) -> bool:
-    """Whether poor solutions of this space's method get a warning."""
-    return METHODS[built.options.method].controlled
+def _localization_errors(solver: Solver) -> Floats:
+    return diagnostics.localization_errors(solver.space)

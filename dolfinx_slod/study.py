@@ -13,7 +13,7 @@ from dolfinx_slod.analysis.fits import Fit
 from dolfinx_slod.analysis.one_patch import Request, study_patch
 from dolfinx_slod.analysis.patch_study import PatchStudy
 from dolfinx_slod.analysis.sigma_map import SigmaMap, measure_all
-from dolfinx_slod.analysis.subject import checked_setting, degree_of
+from dolfinx_slod.analysis.subject import checked_problem, degree_of
 from dolfinx_slod.errors import SLODTypeError, collective, require_integer
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.partition.labels import Coarse
@@ -155,4 +155,4 @@ def map_sigma(
         layers = require_integer("layers", layers)
         degree = degree_of(sources)
     with blas_threads():
-        return measure_all(checked_setting(fine, coarse, degree), layers)
+        return measure_all(checked_problem(fine, coarse, degree), layers)

@@ -20,7 +20,7 @@ FURTHER = [
     "solve/test_coarse_space.py",
     "test_drop_in.py",
     "construct/test_update.py::test_a_loaded_space",
-    "construct/test_follow.py::test_the_space_is_a_new_one_that_fits_after_a_change_on_one_rank",
+    "construct/test_reuse.py::test_the_space_is_a_new_one_that_fits_after_a_change_on_one_rank",
 ]
 #: Parts of the names of tests that are slow, and reach no code for ranks that others do not.
 SLOW = [

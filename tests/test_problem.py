@@ -14,7 +14,7 @@ from problems import DIRECT, PREFIX, Problem, box, clamp, constant, integrate, i
 from ufl import dx, grad, inner
 
 import dolfinx_slod as slod
-from dolfinx_slod.solve.coarse_system import CoarseSystem
+from dolfinx_slod.coarse.galerkin import Galerkin
 
 
 def solved(problem, **options):
@@ -171,7 +171,7 @@ def test_an_interrupt_leaves_the_problem_usable(monkeypatch, request):
     problem = paper(32)
     options = {"coarse": (4, 4), "layers": 1, "rtol": 1e-10}
     linear = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, **options)
-    project = CoarseSystem.project
+    project = Galerkin.project
     calls = []
 
     def interrupted(*arguments, **options):
@@ -180,7 +180,7 @@ def test_an_interrupt_leaves_the_problem_usable(monkeypatch, request):
             signal.raise_signal(signal.SIGINT)
         return project(*arguments, **options)
 
-    monkeypatch.setattr(CoarseSystem, "project", interrupted)
+    monkeypatch.setattr(Galerkin, "project", interrupted)
     with pytest.raises(KeyboardInterrupt):
         linear.solve()
     assert linear.solver.getConvergedReason() < 0

@@ -8,8 +8,10 @@ from scipy import sparse
 from slepc4py import SLEPc
 
 from dolfinx_slod.arrays import Floats, joined, spans
-from dolfinx_slod.construct.pipeline import Built
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.basis import Basis
+from dolfinx_slod.coarse.galerkin import DEPENDENCE_CURE
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.errors import SLODError, collective, warn
 from dolfinx_slod.linalg.direct import use_factorization
 from dolfinx_slod.linalg.petsc import COMPLEX
@@ -17,8 +19,6 @@ from dolfinx_slod.methods.harmonics import orthonormalize
 from dolfinx_slod.patches.condenser import Condenser, h1_matrices
 from dolfinx_slod.patches.loop import PatchLoop
 from dolfinx_slod.patches.responses import Patch
-from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.coarse_system import DEPENDENCE_CURE
 
 #: The Gram matrix has a unit diagonal, so this target lies just below all its eigenvalues.
 _BELOW_SPECTRUM = -1e-14
@@ -26,13 +26,13 @@ _BELOW_SPECTRUM = -1e-14
 _RIESZ_RATIO = 1e-13
 
 
-def localization_errors(built: Built) -> Floats:
+def localization_errors(space: CoarseSpace) -> Floats:
     """For each owned function, sup (g, v) / ‖g‖ ‖v‖_H¹ over the harmonic v on its support.
 
     A flux, tested with rim values, gives (g, v) for their extension by the transposed form. So
     that is the form whose harmonic functions count.
     """
-    basis = built.basis
+    basis = space.basis
     layout = basis.layout
     transposed = basis.strengths.matrix.transpose(PETSc.Mat())
     starts, columns, values = transposed.getValuesCSR()
@@ -40,7 +40,7 @@ def localization_errors(built: Built) -> Floats:
     values = values if basis.dtype.kind == "c" else values.real
 
     # A function's patch is where it has sources. Order both by label, as a patch does.
-    own_labels = layout.coarse.owned[built.setting.sources.places]
+    own_labels = layout.coarse.owned[space.problem.sources.places]
     labels = joined(layout.comm.allgather(own_labels))[columns]
     strengths = [values[row][np.argsort(labels[row], kind="stable")] for row in spans(starts)]
     shape = len(basis.keys), layout.coarse.count
@@ -48,8 +48,8 @@ def localization_errors(built: Built) -> Floats:
     reach.sum_duplicates()
 
     errors = np.zeros(len(basis.keys))
-    symmetric = built.setting.operator.traits.symmetric
-    patches = PatchLoop(_transposed_condenser(built.setting), reach)
+    symmetric = space.problem.operator.traits.symmetric
+    patches = PatchLoop(_transposed_condenser(space.problem), reach)
     with collective(layout.comm):
         for k, patch in enumerate(patches):
             if len(patch.rim):
@@ -59,10 +59,10 @@ def localization_errors(built: Built) -> Floats:
     return errors / _source_norms(basis)
 
 
-def riesz_bounds(built: Built) -> tuple[float, float]:
+def riesz_bounds(space: CoarseSpace) -> tuple[float, float]:
     """The extreme eigenvalues of the Gram matrix of the normalized sources. Collective."""
-    basis = built.basis
-    sources = built.setting.sources
+    basis = space.basis
+    sources = space.problem.sources
     scaled = basis.strengths.matrix.copy()
     right, left = scaled.createVecs()
     left.array_w[:] = np.sqrt(sources.volumes)
@@ -77,18 +77,18 @@ def riesz_bounds(built: Built) -> tuple[float, float]:
         for item in (scaled, adjoint, gram, left, right):
             item.destroy()
     enriched = basis.dim > basis.layout.comm.allreduce(len(sources))
-    if lower < _RIESZ_RATIO * upper and not enriched and not built.setting.floating.count:
+    if lower < _RIESZ_RATIO * upper and not enriched and not space.problem.null_space.count:
         warn(f"The sources are nearly dependent. {DEPENDENCE_CURE}")
     return lower, upper
 
 
-def _transposed_condenser(setting: Setting) -> Condenser:
+def _transposed_condenser(problem: PartitionedProblem) -> Condenser:
     """A condenser of the transposed form, whose cells carry their H¹ norms. Collective."""
-    operator = setting.floating.anchored
+    operator = problem.null_space.regularized
     if not operator.traits.symmetric:
         operator = replace(operator, matrices=operator.matrices.swapaxes(1, 2).copy())
     return Condenser(
-        operator, setting.sources, norms=h1_matrices(setting.assembler, setting.layout)
+        operator, problem.sources, norms=h1_matrices(problem.assembler, problem.layout)
     )
 
 

@@ -76,14 +76,14 @@ class _Findings:
 def study_patch(fine: Discretization, request: Request) -> PatchStudy:
     """Gather the patches around one cell on its owner, and measure them there. Collective."""
     comm = fine.comm
-    setting = subject.checked_setting(fine, request.coarse, request.degree)
-    layout = setting.layout
-    centre = subject.nearest_cell(setting, request.point)
+    problem = subject.checked_problem(fine, request.coarse, request.degree)
+    layout = problem.layout
+    centre = subject.nearest_cell(problem, request.point)
     labels = subject.patch_labels(layout, centre, request.layers)
-    stiffness = subject.total_stiffness(setting, labels)
+    stiffness = subject.total_stiffness(problem, labels)
 
-    facets = subject.rim_facets(setting, weighted=request.weighted)
-    condenser = subject.study_condenser(setting, facets)
+    facets = subject.rim_facets(problem, weighted=request.weighted)
+    condenser = subject.study_condenser(problem, facets)
     patches = list(PatchLoop(condenser, subject.nested_reach(layout, centre, request.layers)))
     _require_room(comm, patches, request.count)
 
@@ -92,7 +92,7 @@ def study_patch(fine: Discretization, request: Request) -> PatchStudy:
     columns = None
     with collective(comm):
         if comm.rank == root:
-            semidefinite = setting.operator.traits.definite
+            semidefinite = problem.operator.traits.definite
             findings, columns = _measure(
                 patches, request.count, layout.dimension, stiffness, semidefinite
             )

@@ -12,8 +12,8 @@ from dolfinx_slod.analysis.harmonic import HarmonicSpace
 from dolfinx_slod.analysis.plots import draw_map
 from dolfinx_slod.analysis.tables import write_tables
 from dolfinx_slod.arrays import Floats, Ints, describe_point
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct.feasibility import Sizes, require_fit
-from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import collective
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.partition.graphs import neighbourhoods
@@ -82,16 +82,16 @@ class SigmaMap:
         return draw_map(figure, self.centres, self.sigma, box, title)
 
 
-def measure_all(setting: Setting, layers: int) -> SigmaMap:
+def measure_all(problem: PartitionedProblem, layers: int) -> SigmaMap:
     """Let each rank measure the patches around its own cells. Collective."""
-    layout = setting.layout
+    layout = problem.layout
     comm = layout.comm
     owned = layout.coarse.owned
     all_layers = np.full(len(owned), min(layers, layout.coarse.count))
     everywhere = np.ones(len(owned), dtype=bool)
-    require_fit(setting.operator, Sizes.of(setting.sources, layout, everywhere, all_layers))
+    require_fit(problem.operator, Sizes.of(problem.sources, layout, everywhere, all_layers))
     reach = neighbourhoods(layout.graph, owned, all_layers)
-    patches = PatchLoop(subject.study_condenser(setting), reach)
+    patches = PatchLoop(subject.study_condenser(problem), reach)
     rim = max((len(patch.rim) for patch in patches), default=0)
     require_memory(comm, 8 * _RIM_MATRICES * rim**2, "Use fewer `layers`, or smaller coarse cells.")
 
@@ -100,7 +100,7 @@ def measure_all(setting: Setting, layers: int) -> SigmaMap:
         shown = None if comm.rank == 0 else False
         sigma[owned] = list(with_progress(map(_sigma, patches), len(owned), shown))
     labels = layout.coarse.labelling.labels
-    return SigmaMap(layers, comm.allreduce(sigma), layout.coarse.centres, setting.fine, labels)
+    return SigmaMap(layers, comm.allreduce(sigma), layout.coarse.centres, problem.fine, labels)
 
 
 def _sigma(patch: Patch) -> float:

@@ -7,10 +7,10 @@ import numpy.typing as npt
 from scipy import sparse
 
 from dolfinx_slod.arrays import GENERIC_DIRECTION, Floats, Ints
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.construct.build import partition
 from dolfinx_slod.construct.feasibility import require_steklov_modes
-from dolfinx_slod.construct.options import Options
-from dolfinx_slod.construct.pipeline import prepare
-from dolfinx_slod.construct.setting import Setting
 from dolfinx_slod.errors import SLODValueError, collective, require_choice
 from dolfinx_slod.fem import checks, terms
 from dolfinx_slod.fem.assembly import Assembler
@@ -38,15 +38,15 @@ def degree_of(sources: str) -> int:
     return DEGREES.index(sources)
 
 
-def checked_setting(fine: Discretization, coarse: Coarse, degree: int) -> Setting:
+def checked_problem(fine: Discretization, coarse: Coarse, degree: int) -> PartitionedProblem:
     """The problem on its coarse cells, or a refusal if it has no Steklov theory. Collective."""
     if fine.geometry.dimension == 1:
         raise SLODValueError("In 1D σ is zero from one layer on. Study a mesh in 2D or 3D.")
-    # This comes first, as `prepare` would give advice on how to solve with such a form.
+    # This comes first, as `partition` would give advice on how to solve with such a form.
     traits = assemble_operator(fine, Assembler(fine)).traits
     require_steklov_modes(traits, "a study", "Leave out those terms.")
-    setting, _ = prepare(fine, coarse, Options(degree=degree))
-    return setting
+    problem, _ = partition(fine, coarse, Options(degree=degree))
+    return problem
 
 
 def _checked_point(geometry: Geometry, point: npt.ArrayLike | None) -> Floats:
@@ -63,12 +63,12 @@ def _checked_point(geometry: Geometry, point: npt.ArrayLike | None) -> Floats:
     return x + slack * GENERIC_DIRECTION[: len(low)]
 
 
-def nearest_cell(setting: Setting, point: npt.ArrayLike | None) -> int:
+def nearest_cell(problem: PartitionedProblem, point: npt.ArrayLike | None) -> int:
     """The label of the coarse cell whose centre is nearest to rank 0's point. Collective."""
-    comm = setting.layout.comm
+    comm = problem.layout.comm
     with collective(comm):
-        target = _checked_point(setting.fine.geometry, point)
-    distances = np.linalg.norm(setting.layout.coarse.centres - comm.bcast(target), axis=1)
+        target = _checked_point(problem.fine.geometry, point)
+    distances = np.linalg.norm(problem.layout.coarse.centres - comm.bcast(target), axis=1)
     return int(distances.argmin())
 
 
@@ -93,33 +93,33 @@ def nested_reach(layout: BrokenLayout, centre: int, layers: int) -> sparse.csr_a
     return neighbourhoods(layout.graph, np.full(len(sizes), centre), sizes)
 
 
-def study_condenser(setting: Setting, facets: ElementFacets | None = None) -> Condenser:
+def study_condenser(problem: PartitionedProblem, facets: ElementFacets | None = None) -> Condenser:
     """A condenser with H¹ norms. It takes Cholesky, and so refuses waves. Collective."""
-    operator = setting.operator
+    operator = problem.operator
     operator = replace(operator, traits=replace(operator.traits, definite=True))
-    norms = h1_matrices(setting.assembler, setting.layout)
-    return Condenser(operator, setting.sources, norms=norms, facets=facets)
+    norms = h1_matrices(problem.assembler, problem.layout)
+    return Condenser(operator, problem.sources, norms=norms, facets=facets)
 
 
-def rim_facets(setting: Setting, *, weighted: bool) -> ElementFacets:
+def rim_facets(problem: PartitionedProblem, *, weighted: bool) -> ElementFacets:
     """The fine facets, whose masses may be `weighted` by the coefficient. Collective.
 
     The weight of an element is the trace of its matrix of ∫ A ∇u · ∇v, over that of ∫ ∇u · ∇v.
     That is A where it is a number, and a mean where it varies in the element or is a tensor.
     """
-    assembler = setting.assembler
-    facets = ElementFacets.assemble(assembler, setting.fine.geometry, setting.layout)
+    assembler = problem.assembler
+    facets = ElementFacets.assemble(assembler, problem.fine.geometry, problem.layout)
     if not weighted:
         return facets
-    diffusion = assembler.element_matrices(terms.diffusion_terms(setting.fine.a))
+    diffusion = assembler.element_matrices(terms.diffusion_terms(problem.fine.a))
     weights = np.abs(checks.traces(diffusion)) / checks.traces(assembler.gradient_matrices())
-    weights = setting.layout.from_elements.gather(weights)
+    weights = problem.layout.from_elements.gather(weights)
     return replace(facets, masses=facets.masses * weights[:, None, None, None])
 
 
-def total_stiffness(setting: Setting, labels: Ints) -> float:
+def total_stiffness(problem: PartitionedProblem, labels: Ints) -> float:
     """The sum of the fine matrix's diagonal over some coarse cells. Collective."""
-    layout = setting.layout
+    layout = problem.layout
     places = np.flatnonzero(np.isin(layout.coarse.owned, labels))
-    own = sum(setting.operator.diagonal[layout.spans[place]].sum() for place in places)
+    own = sum(problem.operator.diagonal[layout.spans[place]].sum() for place in places)
     return float(layout.comm.allreduce(own))

@@ -1,7 +1,7 @@
 """Refusals that need the coarse cells, made before the work on patches starts."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -33,7 +33,6 @@ class Sizes:
     """About how large some patches of this rank are.
 
     Attributes:
-        dimension: Of the cells.
         count: The number of patches.
         cells: The number of cells in each of a sample.
         dofs: The mean number of dofs in a cell.
@@ -41,7 +40,6 @@ class Sizes:
         sources: That of its sources.
     """
 
-    dimension: int
     count: int
     cells: Ints
     dofs: float
@@ -55,16 +53,7 @@ class Sizes:
         reach = neighbourhoods(layout.graph, layout.coarse.owned[sample], layers[sample])
         totals = np.array([len(layout.dofs), np.sum(layout.sharing > 1), len(sources)])
         means = totals / max(len(layout), 1)
-        return cls(layout.dimension, int(chosen.sum()), np.diff(reach.indptr), *means)
-
-    @property
-    def operations(self) -> float:
-        """Those of the factorizations, the responses, and the choice among them."""
-        cut = _widest_front(self.dimension, self.cells, self.shared)
-        sources = self.cells * self.sources
-        responses = 3 * sources * self.cells * self.shared * (cut + sources)
-        each = 30 * cut**3 + responses + 60 * sources**3
-        return self.count * float(each.sum()) / max(len(each), 1)
+        return cls(int(chosen.sum()), np.diff(reach.indptr), *means)
 
 
 def require_fit(operator: BrokenOperator, sizes: Sizes) -> None:
@@ -91,13 +80,8 @@ def require_fit(operator: BrokenOperator, sizes: Sizes) -> None:
 
 def patch_entries(dimension: int, cells: float, shared: float, sources: float) -> float:
     """The numbers in memory to solve a patch of so many `cells`, with `shared` dofs each."""
-    cut = _widest_front(dimension, cells, shared)
+    cut = shared / (2 * dimension) * cells ** (1 - 1 / dimension)  # The widest front.
     return 15 * cut**2 + cells * shared * sources + 10 * sources**2
-
-
-def _widest_front(dimension: int, cells: Any, shared: float) -> Any:
-    """The dofs on a cut through patches of so many `cells`."""
-    return shared / (2 * dimension) * cells ** (1 - 1 / dimension)
 
 
 def require_modes(harmonics: Harmonics, traits: Traits, sources: int) -> None:

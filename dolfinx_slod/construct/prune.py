@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dolfinx_slod.arrays import Bools, Scalars
+from dolfinx_slod.coarse.basis import Basis
+from dolfinx_slod.coarse.matrices import galerkin_matrix
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.patches.operator import BrokenOperator
-from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.matrices import galerkin_matrix
 
 #: Among functions of energy 1, a unit combination with less energy than this is dependent.
 _DEPENDENT = 1e-10

@@ -7,16 +7,18 @@ of 1e7 as at 1. But it grows faster than the build, so large problems iterate in
 
 import numpy as np
 
-from dolfinx_slod.arrays import Ints, Scalars
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.arrays import Floats, Ints, Scalars
+from dolfinx_slod.coarse.galerkin import Galerkin
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.errors import collective
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.partition.exchange import Scatter
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.responses import Patch
-from dolfinx_slod.solve.coarse_system import CoarseSystem
-from dolfinx_slod.solve.control import ErrorControl, Task
+from dolfinx_slod.solve.iteration import refine
+from dolfinx_slod.solve.norms import ROUNDING
+from dolfinx_slod.solve.system import MOST_STEPS, PreconditionedSystem
 from dolfinx_slod.threads import in_threads
 
 #: A direct solve takes about this many operations for the cube of its widest cut,
@@ -28,26 +30,32 @@ _SHARPER = 0.2
 
 
 def fine_solutions(
-    setting: Setting, system: CoarseSystem, strengths: Scalars, error: float
+    problem: PartitionedProblem, galerkin: Galerkin, strengths: Scalars, error: float
 ) -> Scalars:
     """A broken function for each column of strengths, fit to measure an `error`. Collective."""
-    layout = setting.layout
-    dofs = setting.fine.total_dofs
+    layout = problem.layout
+    dofs = problem.fine.total_dofs
     cut = layout.components * (dofs / layout.components) ** (1 - 1 / layout.dimension)
     if _DIRECT_WORK * cut**3 <= _ITERATIVE_WORK * dofs:
-        return _eliminated(setting, strengths)
+        return _eliminated(problem, strengths)
 
-    operator = setting.floating.anchored
-    control = ErrorControl(operator, system)
-    loads = setting.sources.load(strengths) * (layout.sharing > 0)[:, None]
-    tasks = (Task(layout.from_dofs.add(load).astype(operator.dtype)) for load in loads.T)
-    return np.column_stack([control.solve(task, _SHARPER * error)[0] for task in tasks])
+    system = PreconditionedSystem.calibrated(problem, galerkin)
+
+    def goal(values: Scalars) -> Floats:
+        rounding = ROUNDING[0] * system.norms.magnitudes(values)[0]
+        return np.array([_SHARPER * error * system.norms.of_error(values)[0] + rounding, np.inf])
+
+    def solution(load: Scalars) -> Scalars:
+        load = layout.from_dofs.add(load * (layout.sharing > 0)).astype(problem.operator.dtype)
+        return layout.from_dofs.gather(refine(system, load, 0 * load, goal, MOST_STEPS).values)
+
+    return np.column_stack([solution(load) for load in problem.sources.load(strengths).T])
 
 
-def _eliminated(setting: Setting, strengths: Scalars) -> Scalars:
-    layout = setting.layout
-    operator = setting.floating.anchored
-    condenser = setting.condenser()
+def _eliminated(problem: PartitionedProblem, strengths: Scalars) -> Scalars:
+    layout = problem.layout
+    operator = problem.null_space.regularized
+    condenser = problem.condenser()
     places = range(len(layout))
     solutions = np.empty((len(layout.dofs), strengths.shape[1]), dtype=operator.dtype)
     rim = layout.dofs[:0]

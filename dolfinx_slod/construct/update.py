@@ -7,11 +7,16 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Bools, joined
-from dolfinx_slod.construct import choice
-from dolfinx_slod.construct.pipeline import Built, build, build_on, plan_for
-from dolfinx_slod.construct.rebuild import rebuild
-from dolfinx_slod.construct.setting import Setting
-from dolfinx_slod.construct.tolerance import renew_to_tolerance
+from dolfinx_slod.coarse.basis import Basis
+from dolfinx_slod.coarse.design import choose
+from dolfinx_slod.coarse.galerkin import Galerkin
+from dolfinx_slod.coarse.matrices import mended_matrix
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import CoarseSpace
+from dolfinx_slod.construct.adaptivity import readapt
+from dolfinx_slod.construct.build import build, build_on
+from dolfinx_slod.construct.local_problems import solve_patches, specs
+from dolfinx_slod.errors import log
 from dolfinx_slod.fem import checks
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.elements import assemble_operator
@@ -19,10 +24,6 @@ from dolfinx_slod.linalg.communicator import collect_garbage
 from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.graphs import within
 from dolfinx_slod.patches.operator import BrokenOperator
-from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.calibration import Calibration
-from dolfinx_slod.solve.coarse_system import CoarseSystem
-from dolfinx_slod.solve.matrices import mended_matrix
 
 #: Up to this share of the fine cells, it pays to assemble those alone.
 _FEW = 0.25
@@ -30,150 +31,139 @@ _FEW = 0.25
 
 @dataclass(frozen=True)
 class Change:
-    """How the present problem differs from the one that a basis was made for.
+    """How the present problem differs from the one that a space was built for.
 
     Attributes:
-        setting: The present problem.
-        cells: The number of coarse cells, on all ranks, whose matrices differ.
-        changed: The owned ones among those.
+        problem: The present problem.
+        changed: The owned coarse cells whose matrices differ.
         affected: The owned cells whose patches would now give other functions.
         share: The share of all cells that those are.
     """
 
-    setting: Setting
-    cells: int
+    problem: PartitionedProblem
     changed: Bools
     affected: Bools
     share: float
 
+    @classmethod
+    def between(cls, space: CoarseSpace, problem: PartitionedProblem) -> "Change":
+        """Compare them. Collective."""
+        layout = problem.layout
+        old = space.problem.null_space.regularized
+        new = problem.null_space.regularized
+        # The diagonal weighs the fluxes on a rim, so a change beside a patch affects it too.
+        rescaled = layout.any_by_cell(old.diagonal != new.diagonal)
+        changed = _changed(old, new)
+        marked = np.full(layout.coarse.count, space.cramped)
+        marked[joined(layout.comm.allgather(layout.coarse.owned[changed | rescaled]))] = True
+        layers = np.zeros(layout.coarse.count, dtype=np.int64)
+        layers[layout.coarse.owned] = space.layers
+        affected = within(layout.graph, marked, layout.comm.allreduce(layers))
+        return cls(problem, changed, affected[layout.coarse.owned], float(affected.mean()))
 
-def has_changed(built: Built) -> bool:
-    """Whether a coefficient, a constant or the mesh differs from the setting's. Collective."""
-    fine = built.setting.fine
-    return fine.comm.allreduce(fine.digest() != built.setting.digest, op=MPI.LOR)
+
+def has_changed(problem: PartitionedProblem) -> bool:
+    """Whether a coefficient, a constant or the mesh now differs. Collective."""
+    return problem.fine.comm.allreduce(problem.fine.digest() != problem.digest, op=MPI.LOR)
 
 
-def update(built: Built) -> tuple[Built, int]:
-    """The space for the present coefficients, and how many cells changed. Collective."""
-    change = find_change(built)
-    if change is None:
-        new = build_afresh(built)
-        return new, _count_changed(built.setting.operator, new.setting.operator)
-    return renew(built, change), change.cells
-
-
-def find_change(built: Built) -> Change | None:
-    """Assemble the present form. `None` means that nothing can be kept. Collective.
+def present(problem: PartitionedProblem) -> PartitionedProblem | None:
+    """The problem with the present coefficients, or `None` if nothing can be kept. Collective.
 
     That is so if the mesh has moved, or the operator is of another kind or zero elsewhere.
     """
-    setting = built.setting
-    fine = setting.fine
-    collect_garbage(fine.comm)
-    digest = fine.digest()
-    if fine.comm.allreduce(digest.mesh != setting.digest.mesh, op=MPI.LOR):
+    comm = problem.fine.comm
+    collect_garbage(comm)
+    digest = problem.fine.digest()
+    if comm.allreduce(digest.mesh != problem.digest.mesh, op=MPI.LOR):
         return None
-    if fine.comm.allreduce(digest != setting.digest, op=MPI.LOR):
-        operator = _assembled_in_part(setting) or _assembled_whole(setting)
-        if operator is None:
-            return None
-        setting = setting.with_operator(operator)
-
-    layout = setting.layout
-    operator = setting.floating.anchored
-    # The diagonal weighs the fluxes on a rim, so a change beside a patch affects it too.
-    rescaled = layout.any_by_cell(built.made_for.diagonal != operator.diagonal)
-    changed = _changed(built.made_for, operator)
-    marked = np.full(layout.coarse.count, built.cramped)
-    marked[joined(fine.comm.allgather(layout.coarse.owned[changed | rescaled]))] = True
-    layers = np.zeros(layout.coarse.count, dtype=np.int64)
-    layers[layout.coarse.owned] = built.solver.layers
-    affected = within(layout.graph, marked, fine.comm.allreduce(layers))
-    cells = fine.comm.allreduce(int(changed.sum()))
-    return Change(setting, cells, changed, affected[layout.coarse.owned], float(affected.mean()))
+    if comm.allreduce(digest == problem.digest, op=MPI.LAND):
+        return problem
+    return _assembled_in_part(problem) or _assembled_whole(problem)
 
 
-def renew(built: Built, change: Change) -> Built:
-    """The space that a new build would give; under `tol`, one that meets it. Collective."""
-    setting = change.setting
-    options = replace(built.options, periodic=False)
-    layers = built.solver.layers
-    if not change.share and built.made_for is built.setting.floating.anchored:
-        same = replace(built.setting, digest=setting.digest, snapshot=setting.snapshot)
-        return replace(built, setting=same)
-    if not METHODS[options.method].cellwise:
-        return build_on(setting, options, _first_layers(built))
-    if channels := setting.sources.channels:
-        channels = channels.renewed(setting.operator, change.changed)
-        setting = setting.with_sources(setting.sources.degree, channels)
-    if options.tol is not None:
-        adapted = renew_to_tolerance(setting, options, built.basis, layers, change.affected)
-        if adapted is None:
-            return build_on(setting, options, _first_layers(built))
-        return Built.of(setting, options, adapted.system, adapted.layers, adapted.gains)
-
-    job = plan_for(setting, options, _first_layers(built)).job
-    blocks = rebuild(setting, options, job, layers, change.affected, built.basis.blocks)
-    basis = Basis(setting.layout, blocks, setting.operator.dtype)
-    system = _mended_system(built, change, basis)
-    if not options.iterated:
-        system.check_health()
-    new = Built.of(setting, options, system, layers)
-    new.solver.control.take_gains(built.solver.control)
-    return new
+def update(space: CoarseSpace) -> tuple[CoarseSpace, int]:
+    """The space for the present coefficients, and how many cells changed. Collective."""
+    problem = present(space.problem)
+    if problem is None:
+        new = build_afresh(space)
+        return new, _count_changed(space.problem.operator, new.problem.operator)
+    change = Change.between(space, problem)
+    return renew(space, change), problem.layout.comm.allreduce(int(change.changed.sum()))
 
 
-def keep_basis(built: Built, change: Change, calibration: Calibration | None) -> Built:
-    """The old basis with the new operator: a preconditioner, and no more. Collective."""
-    system = CoarseSystem(built.basis, change.setting.floating.anchored, None)
-    kept = Built.of(change.setting, built.options, system, built.solver.layers)
-    kept.solver.control.inherited = calibration
-    return replace(kept, made_for=built.made_for)
+def renew(space: CoarseSpace, change: Change) -> CoarseSpace:
+    """The space that a new build would give; with a target, one that meets it. Collective."""
+    problem = change.problem
+    if not change.share:
+        return space if problem is space.problem else replace(space, problem=problem)
+    log(problem.layout.comm, f"Renewing {change.share:.0%} of the patches")
+    options = replace(space.options, periodic=False)
+    before, now = (
+        choose(p.size, space.options, space.design.cells) for p in (space.problem, problem)
+    )
+    if before != now:
+        return build_afresh(space)
+    if channels := problem.sources.channels:
+        channels = channels.renewed(problem.operator, change.changed)
+        problem = problem.with_sources(problem.sources.degree, channels)
+    if space.options.target is not None:
+        return readapt(space, problem, change.affected) or build_afresh(space)
+
+    if METHODS[options.method].cellwise:
+        job = (
+            METHODS[options.method]
+            .plan(specs(problem, options, space.design.layers)[space.attempt])
+            .job
+        )
+        blocks = solve_patches(
+            problem, options, job, space.layers, change.affected, space.basis.blocks
+        )
+        galerkin = _mended(space, change, Basis(problem.layout, blocks, problem.operator.dtype))
+        renewed = replace(space, problem=problem, options=options, galerkin=galerkin, cramped=False)
+        if not renewed.is_dependent():
+            return renewed
+    return build_on(problem, options, space.design.layers)
 
 
-def build_afresh(built: Built) -> Built:
+def build_afresh(space: CoarseSpace) -> CoarseSpace:
     """A whole new build on the same coarse cells. Collective."""
-    old = built.setting.fine
-    options = replace(built.options, periodic=False)
-    if options.tol is None:
-        options = replace(options, layers=_first_layers(built))
+    old = space.problem.fine
     fine = Discretization(old.a, old.bcs, old.options)
-    return build(fine, built.setting.layout.coarse.labelling, options)
+    labelling = space.problem.layout.coarse.labelling
+    return build(fine, labelling, replace(space.options, periodic=False))
 
 
-def _assembled_in_part(setting: Setting) -> BrokenOperator | None:
-    """The present operator, assembled only on the fine cells whose coefficients have changed.
+def _assembled_in_part(problem: PartitionedProblem) -> PartitionedProblem | None:
+    """The present problem, assembled only on the fine cells whose coefficients have changed.
 
     That takes few such cells, and matrices on them that are plainly as definite as before.
     """
-    fine = setting.fine
-    traits = setting.operator.traits
-    cells = setting.snapshot.changed_cells() if traits.definite else None
+    fine = problem.fine
+    traits = problem.operator.traits
+    cells = problem.snapshot.changed_cells() if traits.definite else None
     if cells is None or fine.comm.allreduce(len(cells)) > _FEW * fine.geometry.total:
         return None
-    matrices = traits.sign * setting.assembler.element_matrices(fine.a, cells)
+    matrices = traits.sign * problem.assembler.element_matrices(fine.a, cells)
     touched = matrices.diagonal(axis1=1, axis2=2) != 0
     plain = np.isfinite(matrices).all() and all(checks.classify(matrices))
-    if not fine.comm.allreduce(plain and np.array_equal(touched, setting.touched[cells]), MPI.LAND):
+    if not fine.comm.allreduce(plain and np.array_equal(touched, problem.touched[cells]), MPI.LAND):
         return None
-    return setting.operator.replaced(cells, matrices)
+    loads = problem.assembler.rigid_loads()
+    loads = None if loads is None else traits.sign * loads
+    return problem.with_operator(problem.operator.replaced(cells, matrices, loads))
 
 
-def _assembled_whole(setting: Setting) -> BrokenOperator | None:
-    """The present operator, unless it is of another kind or zero in other places."""
-    elements = assemble_operator(setting.fine, setting.assembler)
-    same = elements.traits == setting.operator.traits
-    same = same and np.array_equal(elements.touched, setting.touched)
-    if not setting.fine.comm.allreduce(same, op=MPI.LAND):
+def _assembled_whole(problem: PartitionedProblem) -> PartitionedProblem | None:
+    """The present problem, unless it is of another kind or zero in other places."""
+    elements = assemble_operator(problem.fine, problem.assembler)
+    same = elements.traits == problem.operator.traits
+    same = same and np.array_equal(elements.touched, problem.touched)
+    if not problem.fine.comm.allreduce(same, op=MPI.LAND):
         return None
-    return BrokenOperator.gather(setting.layout, elements)
-
-
-def _first_layers(built: Built) -> int:
-    options = built.options
-    if options.tol is not None:
-        return choice.first_layers(built.setting.sources.degree, options.tol, options.layers)
-    return built.setting.fine.comm.allreduce(int(built.solver.layers.max(initial=0)), op=MPI.MAX)
+    return problem.with_operator(
+        BrokenOperator.gather(problem.layout, elements), elements.wave_numbers
+    )
 
 
 def _changed(old: BrokenOperator, new: BrokenOperator) -> Bools:
@@ -193,14 +183,13 @@ def _count_changed(old: BrokenOperator, new: BrokenOperator) -> int:
     return comm.allreduce(int(_changed(old, new).sum()))
 
 
-def _mended_system(built: Built, change: Change, basis: Basis) -> CoarseSystem:
-    """The coarse system, with all entries kept that the change leaves as they are."""
+def _mended(space: CoarseSpace, change: Change, basis: Basis) -> Galerkin:
+    """The Galerkin matrix, with all entries kept that the change leaves as they are."""
     comm = basis.layout.comm
-    operator = change.setting.floating.anchored
-    fitting = built.made_for is built.setting.floating.anchored
-    matrix = None
-    if comm.allreduce(fitting and np.array_equal(basis.keys, built.basis.keys), op=MPI.LAND):
-        renewed = basis.first + np.flatnonzero(change.affected[basis.owning_cells()])
-        old = built.solver.system.matrix.matrix
-        matrix = mended_matrix(old, basis, operator, joined(comm.allgather(renewed)))
-    return CoarseSystem(basis, operator, built.options.solver, matrix)
+    operator = change.problem.null_space.regularized
+    if not comm.allreduce(np.array_equal(basis.keys, space.basis.keys), op=MPI.LAND):
+        return Galerkin.of(basis, operator, space.options.solver)
+    renewed = basis.first + np.flatnonzero(change.affected[basis.owning_cells()])
+    old = space.galerkin.matrix.matrix
+    matrix = mended_matrix(old, basis, operator, joined(comm.allgather(renewed)))
+    return Galerkin(basis, matrix, operator.traits, space.options.solver)

@@ -3,15 +3,19 @@
 from collections.abc import Callable
 from functools import cached_property
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem, la
 from petsc4py import PETSc
 
-from dolfinx_slod.arrays import Floats, Ints, Scalars
+from dolfinx_slod.arrays import Floats, Ints, Scalars, unroll
+from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.rigid import rigid_modes
 
 
 class Assembler:
@@ -41,7 +45,7 @@ class Assembler:
         matrix.scatter_reverse()
 
         # A cell's rows hold its own columns, or nothing if no integral covers the cell.
-        data = self._fine.narrowed(matrix.data.reshape(-1, n, c, c), row_axes=(1, 3))
+        data = self._fine.narrowed(matrix.data.reshape(-1, n, c, c))
         covered = matrix.indptr[nodes[:, 0] + 1] > matrix.indptr[nodes[:, 0]]
         if covered.all() and np.array_equal(nodes.ravel(), np.arange(nodes.size)):
             rows = data[: nodes.size].reshape(count, n, n, c, c)
@@ -49,6 +53,42 @@ class Assembler:
             rows = np.zeros((count, n, n, c, c), dtype=data.dtype)
             rows[covered] = data[matrix.indptr[nodes[covered]] // n]
         return rows.transpose(0, 1, 3, 2, 4).reshape(count, n * c, n * c)
+
+    def rigid_loads(self) -> Scalars | None:
+        """The element matrices of `a` times the rigid motions, free of the stiffness's rounding.
+
+        The shape is (cells, n, motions), and the motions are the constants and then the rotations
+        about each cell's first node. `None` means that all of it is zero.
+        """
+        fine = self._fine
+        c = fine.components
+        if self._rigid_form is None:
+            return None
+        form, shift, spin = self._rigid_form
+        units = rigid_modes(np.eye(c + 1, c, -1), c).reshape(c + 1, c, -1)  # At 0 and each e_i.
+        columns = []
+        for motion in np.moveaxis(units if fine.rotates else units[..., :c], -1, 0):
+            shift.value[...] = motion[0].reshape(shift.value.shape)
+            spin.value[...] = (motion[1:] - motion[0]).T
+            columns.append(self._element_vectors(form))
+        loads = fine.narrowed(np.stack(columns, axis=-1))
+        if not fine.comm.allreduce(bool(loads.any()), op=MPI.LOR):
+            return None
+        if fine.rotates:
+            corners = fine.cell_nodes(slice(len(loads)))[:, :1] - fine.geometry.low
+            loads[:, :, c:] -= loads[:, :, :c] @ rigid_modes(corners, c)[:, :, c:]
+        return loads
+
+    def load_terms(self, L: ufl.Form) -> Floats:
+        """For each owned dof, the sum of the moduli of what the elements add to a load there."""
+        fine = self._fine
+        broken = ufl.replace(L, {L.arguments()[0]: ufl.TestFunction(self._broken_space)})
+        terms = np.abs(self._element_vectors(fine.compile(broken)))
+        total = fine.function(np.zeros(fine.dof_count)).x
+        dofs = unroll(fine.space.dofmap.list[: len(terms)], fine.components)
+        np.add.at(total.array, dofs, terms)
+        total.scatter_reverse(la.InsertMode.add)
+        return total.array[: fine.dof_count].real
 
     def gradient_matrices(self) -> Floats:
         """The element matrices of ∫ ∇u · ∇v."""
@@ -96,6 +136,28 @@ class Assembler:
         u.x.array.reshape(-1, fine.components)[nodes] = values(points)
         u.x.scatter_forward()
         return u
+
+    def _element_vectors(self, form: fem.Form) -> Scalars:
+        nodes = self._broken_space.dofmap.list[: self._fine.geometry.count]
+        return fem.assemble_vector(form).array[unroll(nodes, self._fine.components)]
+
+    @cached_property
+    def _rigid_form(self) -> tuple[fem.Form, fem.Constant, fem.Constant] | None:
+        """The form a(shift + spin x, v) with these two constants, unless it is always zero."""
+        fine = self._fine
+        mesh = fine.space.mesh
+        test, trial = fine.a.arguments()
+        shift = fem.Constant(mesh, np.zeros(trial.ufl_shape, default_scalar_type))
+        spin = fem.Constant(mesh, np.zeros((fine.components,) * 2, default_scalar_type))
+        if not fine.rotates and ufl.replace(forms.elementary(fine.a), {trial: shift}).empty():
+            return None
+        # A zero function of the space makes UFL choose the quadrature rule that it does for `a`.
+        motion = shift + fine.function(np.zeros(fine.dof_count))
+        if fine.rotates:
+            low = fem.Constant(mesh, fine.geometry.low.astype(default_scalar_type))
+            motion += spin * (ufl.SpatialCoordinate(mesh) - low)
+        form = ufl.replace(fine.a, {test: ufl.TestFunction(self._broken_space), trial: motion})
+        return fine.compile(form), shift, spin
 
     @property
     def _arguments(self) -> tuple[ufl.Argument, ufl.Argument]:

@@ -37,3 +37,10 @@ def owned_dirichlet_dofs(bc: fem.DirichletBC, owned: int) -> Ints:
     """A condition's dofs among the `owned` first. DOLFINx 0.9 miscounts them in vector spaces."""
     dofs = bc.dof_indices()[0]
     return dofs[dofs < owned]
+
+
+def constrains(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
+    """Whether DOLFINx would apply a condition in this space. A clone of it does not count."""
+    # A condition gives its space as a compiled object, so ours is had from an empty condition.
+    own: Any = fem.dirichletbc(fem.Function(space), np.zeros(0, dtype=np.int32)).function_space
+    return bool(own.contains(bc.function_space))

@@ -20,12 +20,11 @@ from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.compat import owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg.communicator import lasting_communicator
+from dolfinx_slod.linalg.kernels import kernel
 from dolfinx_slod.linalg.petsc import COMPLEX
 
 type Load = ufl.Form | fem.Form | PETSc.Vec
 
-#: Imaginary parts below this share of the real ones are rounding error.
-_REAL_ENOUGH = 1e-13
 #: So many of the latest loads stay compiled.
 _LOADS_KEPT = 4
 #: An array of loads is transposed in strips of about so many entries, which the cache holds.
@@ -78,6 +77,8 @@ class Discretization:
         self.options = options or FormOptions()
         self.space = forms.checked_space(a)
         self.comm = lasting_communicator(self.space.mesh.comm)
+        with collective(self.comm):  # Its compiler may fail on one rank alone.
+            kernel()
         self.bcs = self.checked_conditions(bcs)
         self.geometry = Geometry(self.space.mesh)
         self.components: int = self.space.dofmap.index_map_bs
@@ -91,6 +92,12 @@ class Discretization:
     def total_dofs(self) -> int:
         """The number of dofs on all ranks."""
         return int(self.space.dofmap.index_map.size_global) * self.components
+
+    @property
+    def rotates(self) -> bool:
+        """Whether the space holds the rigid rotations of the mesh."""
+        mapping = self.space.mesh.ufl_domain().ufl_coordinate_element()
+        return self.components == len(self.geometry.low) > 1 and mapping.degree <= self.degree
 
     def digest(self) -> Digest:
         """Hashes of the present mesh, coefficients and constants."""
@@ -111,6 +118,11 @@ class Discretization:
     def node_points(self) -> Floats:
         """Coordinates of the nodes."""
         return self.space.tabulate_dof_coordinates()[: self.node_count, : len(self.geometry.low)]
+
+    def cell_nodes(self, cells: Ints | slice) -> Floats:
+        """The positions of the nodes of some cells, with shape (cells, nodes, axes)."""
+        points = self.space.tabulate_dof_coordinates()[:, : len(self.geometry.low)]
+        return points[self.space.dofmap.list[cells]]
 
     def checked_conditions(self, bcs: Iterable[fem.DirichletBC] | None) -> list[fem.DirichletBC]:
         """Conditions on this space, as a new list."""
@@ -203,19 +215,9 @@ class Discretization:
         u.x.scatter_forward()
         return u
 
-    def narrowed(self, values: Scalars, row_axes: tuple[int, ...] = ()) -> Scalars:
-        """The values as real numbers, if they have no imaginary part on any rank.
-
-        Each is held against its own real part, or against the largest along the `row_axes` of a
-        matrix. Against the largest of all, a penalty term would hide the imaginary parts.
-        """
-        if not np.iscomplexobj(values):
-            return values
-        real = not values.imag.any()
-        if not real:
-            sizes = np.abs(values.real).max(axis=row_axes, keepdims=True)
-            real = bool(np.all(np.abs(values.imag) <= _REAL_ENOUGH * sizes))
-        if self.comm.allreduce(real, op=MPI.LAND):
+    def narrowed(self, values: Scalars) -> Scalars:
+        """The values as real numbers, if they have no imaginary part on any rank."""
+        if np.iscomplexobj(values) and not self.comm.allreduce(bool(values.imag.any()), MPI.LOR):
             return np.ascontiguousarray(values.real)
         return values
 

@@ -8,11 +8,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_slod.arrays import Bools, Floats, Ints, Scalars, describe_point
+from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point
 from dolfinx_slod.errors import SLODValueError, collective
 from dolfinx_slod.fem import checks, moduli, terms
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Digest, Discretization
+from dolfinx_slod.linalg.kernels import kernel
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class ElementOperator:
     Attributes:
         matrices: Its element matrices, times `traits.sign`.
         norms: Those of the norm that errors are measured in. If definite, the same array.
+        rigid_loads: The `matrices` times the rigid motions, as the `Assembler` gives them.
+        norm_loads: The same for the `norms`.
         wave_numbers: The κ of each cell at which the form makes waves, and 0 elsewhere.
         traits: Its kind.
         digest: What it was assembled from.
@@ -49,6 +52,8 @@ class ElementOperator:
 
     matrices: Scalars
     norms: Floats
+    rigid_loads: Scalars | None
+    norm_loads: Floats | None
     wave_numbers: Floats
     traits: Traits
     digest: Digest
@@ -75,38 +80,54 @@ def assemble_operator(
     midpoints = fine.geometry.midpoints
     with collective(comm):
         checks.require_finite(matrices, midpoints)
+        kernel(matrices.dtype)  # Its compiler may fail on one rank alone.
 
     if not comm.allreduce(bool(matrices.any()), op=MPI.LOR):
         raise SLODValueError("The form is zero everywhere. Give its coefficient some values.")
 
     sign = _prevailing_sign(comm, matrices)
     signed = matrices if sign > 0 else -matrices
-    symmetric, definite = np.all(comm.allgather(checks.classify(signed)), axis=0)
+    loads = assembler.rigid_loads()
+    if loads is not None:
+        loads = sign * loads if cells is None else sign * loads * cells[:, None, None]
+    symmetric, definite = checks.classify(signed)
+    definite = definite and no_negative_reaction(loads, fine.components)
+    symmetric, definite = np.all(comm.allgather((symmetric, definite)), axis=0)
     if definite:
-        return ElementOperator(signed, signed, np.zeros(len(signed)), Traits(sign), digest)
+        no_waves = np.zeros(len(signed))
+        return ElementOperator(signed, signed, loads, loads, no_waves, Traits(sign), digest)
 
     diffusion = assemble(terms.diffusion_terms(fine.a))
     reaction = assemble(terms.reaction_terms(fine.a))
     diffusive = comm.allreduce(bool(diffusion.any()), op=MPI.LOR)
-    sign = _prevailing_sign(comm, diffusion) if diffusive else sign
+    if diffusive and _prevailing_sign(comm, diffusion) != sign:
+        sign = -sign
+        loads = None if loads is None else -loads
     if diffusive:
         _require_positive(fine, assembler, diffusion, sign)
     else:
         _require_positive_weight(fine, sign * reaction)
     parts = diffusion, reaction, assembler.gradient_matrices(), assembler.mass_matrices()
     norms = moduli.norm_matrices(matrices, *parts)
-    wave_numbers = moduli.wave_numbers(cell_nodes(fine, slice(len(matrices))), *parts)
+    points = fine.cell_nodes(slice(len(matrices)))
+    norm_loads = moduli.norm_loads(
+        points, norms, reaction, parts[-1], fine.components, fine.rotates
+    )
+    wave_numbers = moduli.wave_numbers(points, *parts)
     from_transpose, from_adjoint = comm.allreduce(checks.asymmetries(matrices))
     real = not np.iscomplexobj(matrices)
     hermitian = not real and bool(from_adjoint < from_transpose)
     traits = Traits(sign, real, bool(symmetric), definite=False, hermitian=hermitian)
-    return ElementOperator(sign * matrices, norms, wave_numbers, traits, digest)
+    return ElementOperator(sign * matrices, norms, loads, norm_loads, wave_numbers, traits, digest)
 
 
-def cell_nodes(fine: Discretization, cells: Ints | slice) -> Floats:
-    """The positions of the nodes of some cells, with shape (cells, nodes, axes)."""
-    points = fine.space.tabulate_dof_coordinates()[:, : len(fine.geometry.low)]
-    return points[fine.space.dofmap.list[cells]]
+def no_negative_reaction(loads: Scalars | None, components: int) -> bool:
+    """Whether the `rigid_loads` show no negative reaction, which rounding can hide in a matrix."""
+    if loads is None:
+        return True
+    by_node = loads[:, :, :components].reshape(len(loads), -1 if len(loads) else 0, components**2)
+    energies = np.einsum("eic->ec", by_node[:, :, :: components + 1])
+    return bool(np.all(energies.real >= 0))
 
 
 def _prevailing_sign(comm: MPI.Comm, matrices: Scalars) -> int:

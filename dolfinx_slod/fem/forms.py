@@ -14,6 +14,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import CoefficientDerivative, VariableDerivative
 
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.fem.compat import constrains
 from dolfinx_slod.linalg.petsc import COMPLEX
 
 
@@ -55,7 +56,7 @@ def require_arity(form: ufl.Form, arity: int, complaint: str) -> None:
         arguments = form.arguments()
         if len(arguments) != arity:
             raise SLODValueError(f"{complaint}: it has {len(arguments)} argument(s). {cure}")
-        check_form_arity(_elementary(form), arguments, COMPLEX)
+        check_form_arity(elementary(form), arguments, COMPLEX)
     except (ArityMismatch, ValueError) as error:
         if isinstance(error, SLODValueError):
             raise
@@ -91,7 +92,7 @@ def checked_conditions(
     conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else None
     if conditions is None or not all(isinstance(bc, fem.DirichletBC) for bc in conditions):
         raise SLODTypeError("`bcs` must be a list of DirichletBC objects, such as `bcs=[bc]`.")
-    if not all(_numbered_like(space, bc.function_space) for bc in conditions):
+    if not all(constrains(bc, space) for bc in conditions):
         raise SLODValueError(
             "A Dirichlet condition is on another function space than `a`. Build it on the "
             "FunctionSpace object of `a`, or on one of its subspaces."
@@ -99,7 +100,7 @@ def checked_conditions(
     return conditions
 
 
-def _elementary(form: ufl.Form) -> ufl.Form:
+def elementary(form: ufl.Form) -> ufl.Form:
     """The form in the operators that UFL's check of arity knows.
 
     `expand_derivatives` would always do. But under Python 3.13.0 it keeps the form alive for
@@ -133,3 +134,8 @@ def _require_lagrange(space: fem.FunctionSpace) -> None:
         )
     if space.mesh.geometry.x.dtype != np.float64:
         raise SLODValueError("The mesh is in single precision. Create it with dtype=np.float64.")
+
+
+def is_symbolic(load: object) -> bool:
+    """Whether a load is a UFL form with some term, and neither compiled nor assembled."""
+    return isinstance(load, ufl.Form) and bool(load.arguments())

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dolfinx import mesh as dmesh
 
 from dolfinx_slod.arrays import Floats, Ints, scramble
+from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.fem.compat import cell_nodes
 
 #: Cells are named after their nodes' places on a grid with this many steps across the mesh.
@@ -85,10 +86,26 @@ class Geometry:
 
     def facets(self) -> tuple[Ints, int]:
         """Global numbers of each cell's facets, and how many facets this rank owns. Collective."""
+        if self._has_unlike_facets:
+            raise SLODValueError(
+                "Steklov modes and studies need facets of one shape, which prisms and pyramids "
+                "lack. Use tetrahedra or hexahedra."
+            )
+        return self._entities(self.dimension - 1)
+
+    def joints(self) -> tuple[Ints, int]:
+        """The same for what joins cells firmly: facets, or edges if those differ in shape."""
+        return self._entities(1 if self._has_unlike_facets else self.dimension - 1)
+
+    @property
+    def _has_unlike_facets(self) -> bool:
+        return len(set(map(len, basix.topology(self.mesh.basix_cell())[self.dimension - 1]))) > 1
+
+    def _entities(self, dimension: int) -> tuple[Ints, int]:
         topology = self.mesh.topology
-        topology.create_entities(topology.dim - 1)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        per_cell = len(basix.topology(self.mesh.basix_cell())[topology.dim - 1])
-        local = topology.connectivity(topology.dim, topology.dim - 1).array[: self.count * per_cell]
-        numbering = topology.index_map(topology.dim - 1)
+        topology.create_entities(dimension)
+        topology.create_connectivity(topology.dim, dimension)
+        per_cell = len(basix.topology(self.mesh.basix_cell())[dimension])
+        local = topology.connectivity(topology.dim, dimension).array[: self.count * per_cell]
+        numbering = topology.index_map(dimension)
         return numbering.local_to_global(local).reshape(-1, per_cell), numbering.size_local

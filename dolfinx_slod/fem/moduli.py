@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.fem import checks
+from dolfinx_slod.fem.rigid import rigid_modes
 
 #: A norm takes at least this share of a form's matrix, for cells without diffusion or reaction.
 _LEAST_WEIGHT = 1e-14
@@ -44,6 +45,15 @@ def norm_matrices(
     sizes = np.where(own > 0, own, checks.diagonal_sizes(matrices))  # A penalty must not count.
     least = _LEAST_WEIGHT * sizes / checks.traces(gradients)
     return norms + least[:, None, None] * gradients
+
+
+def norm_loads(
+    points: Floats, norms: Floats, reaction: Scalars, masses: Floats, c: int, rotates: bool
+) -> Floats:
+    """The `norms` times the rigid motions of `c` components. A constant feels |R| alone."""
+    motions = rigid_modes(points - points[:, :1], c)
+    loads = [modulus(reaction, masses) @ motions[:, :, :c]]
+    return np.concatenate([*loads, norms @ motions[:, :, c:]] if rotates else loads, axis=2)
 
 
 def wave_numbers(

@@ -1,13 +1,13 @@
 """How the stiffness of an operator varies with the direction and from place to place."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from dolfinx_slod.arrays import Bools, Floats
+from dolfinx_slod.arrays import Bools, Floats, Ints
 from dolfinx_slod.fem.discretization import Discretization
-from dolfinx_slod.fem.elements import ElementOperator, cell_nodes
 
 #: About so many cells stand for all. The sample does not depend on how they are distributed.
 _SAMPLES = 4000
@@ -36,14 +36,29 @@ class Stiffness:
     contrast: float
 
     @classmethod
-    def of(cls, fine: Discretization, elements: ElementOperator, volumes: Floats) -> Self:
-        """Measure it on a sample of the fine cells, which have these `volumes`. Collective."""
+    def of(
+        cls,
+        fine: Discretization,
+        names: Ints,
+        nodes_of: Callable[[Ints], Floats],
+        norms: Floats,
+        volumes: Floats,
+    ) -> Self:
+        """Measure it on a sample of the fine cells, in any distribution over the ranks. Collective.
+
+        Args:
+            fine: The space.
+            names: The hash of each of this rank's cells.
+            nodes_of: Gives the positions of the nodes of some of those.
+            norms: Their element matrices in the norm.
+            volumes: Their measures.
+        """
         geometry = fine.geometry
-        sample = np.flatnonzero(geometry.names % max(1, geometry.total // _SAMPLES) == 0)
-        x = cell_nodes(fine, sample)
+        sample = np.flatnonzero(names % max(1, geometry.total // _SAMPLES) == 0)
+        x = nodes_of(sample)
         x -= x.mean(axis=1, keepdims=True)
         c = fine.components
-        blocks = elements.norms[sample].reshape(len(x), x.shape[1], c, x.shape[1], c)
+        blocks = norms[sample].reshape(len(x), x.shape[1], c, x.shape[1], c)
         matrices = np.einsum("eicjc->eij", blocks)
         energies = np.abs(np.einsum("eia,eia->ea", x, matrices @ x))
         densities = np.concatenate(fine.comm.allgather(energies / volumes[sample, None]))

@@ -14,11 +14,6 @@ def reaction_terms(a: ufl.Form) -> ufl.Form:
     return _terms(_over_cells(a), order=0)
 
 
-def underived_terms(a: ufl.Form) -> ufl.Form:
-    """The reaction terms, and their like on the boundary."""
-    return _terms(a, order=0)
-
-
 def with_positive_weights(a: ufl.Form) -> ufl.Form:
     """The form with Gauss's quadrature. Some default rules have a negative weight."""
     integrals = [

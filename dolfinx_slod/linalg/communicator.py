@@ -5,14 +5,16 @@ collective. So petsc4py only notes such objects on their communicator, for a col
 A mesh's communicator may be gone before that comes, so we keep one for each group of ranks.
 """
 
+from weakref import ref
+
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
 #: By the world ranks of the group. The vector keeps PETSc's notes on the communicator alive.
 _kept: dict[tuple[int, ...], tuple[MPI.Intracomm, PETSc.Vec]] = {}
-#: For each clean-up in progress, what must outlast it.
-_held: list[list[object]] = []
+#: What must outlast a clean-up.
+_outlasting: list[ref[object]] = []
 
 
 def lasting_communicator(comm: MPI.Intracomm) -> MPI.Intracomm:
@@ -27,17 +29,14 @@ def lasting_communicator(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 def collect_garbage(comm: MPI.Comm) -> None:
     """Destroy the PETSc objects that all ranks have let go. Collective."""
-    _held.append([])
-    try:
-        PETSc.garbage_cleanup(comm)
-    finally:
-        _held.pop()
+    held = [item for weak in _outlasting if (item := weak()) is not None]
+    _outlasting[:] = map(ref, held)
+    PETSc.garbage_cleanup(comm)
 
 
-def outlast_collection(item: object) -> None:
-    """Keep `item` until the clean-up in progress, if any, is over.
+def outlast_collections(item: object) -> None:
+    """See to it that `item`, which may hold PETSc objects, never dies during a clean-up.
 
-    PETSc forgets the objects that are let go during a clean-up, and never destroys them.
+    PETSc forgets the objects that are let go during one, and never destroys them.
     """
-    if _held:
-        _held[-1].append(item)
+    _outlasting.append(ref(item))

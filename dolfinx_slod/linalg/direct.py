@@ -121,17 +121,10 @@ def use_factorization(pc: PETSc.PC, *, definite: bool = True) -> None:
 
 def _configure(ksp: PETSc.KSP, options: SolverOptions) -> None:
     """Apply the options. As in DOLFINx, a preconditioner that is named alone is iterated on."""
-    database = PETSc.Options(options.prefix)
-    ksp.setOptionsPrefix(options.prefix)
-    try:
-        for key, value in options.values.items():
-            database[key] = value
+    with petsc.options(ksp, options.prefix, options.values):
         ksp.setTolerances(rtol=_KRYLOV_TOLERANCE)
-        if database.getString("pc_type", "lu") not in _FACTORIZATIONS:
+        if PETSc.Options(options.prefix).getString("pc_type", "lu") not in _FACTORIZATIONS:
             ksp.setType(PETSc.KSP.Type.GMRES)
             ksp.setGMRESRestart(_KRYLOV_RESTART)
         ksp.setFromOptions()
         ksp.setUp()
-    finally:
-        for key in options.values:
-            del database[key]

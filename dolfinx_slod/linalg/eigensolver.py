@@ -19,6 +19,7 @@ from slepc4py import SLEPc
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODError, collective
 from dolfinx_slod.linalg.elimination import NotDefiniteError
+from dolfinx_slod.linalg.petsc import owned_rows
 
 #: The residual of a converged mode, relative to its μ.
 _TOLERANCE = 1e-11
@@ -121,8 +122,8 @@ def _on_one_rank(stiffness: PETSc.Mat, mass: PETSc.Mat, count: int) -> tuple[Flo
     """Gather a distributed pencil on rank 0, and hand each rank its rows of the modes."""
     comm = mass.comm.tompi4py()
     starts = mass.getOwnershipRanges()
-    stiffness_rows = comm.gather(_owned_rows(stiffness))
-    mass_rows = comm.gather(_owned_rows(mass))
+    stiffness_rows = comm.gather(owned_rows(stiffness))
+    mass_rows = comm.gather(owned_rows(mass))
     results = None
     with collective(comm), ExitStack() as stack:
         if comm.rank == 0:
@@ -293,12 +294,6 @@ def _vector(matrix: PETSc.Mat, values: Floats) -> PETSc.Vec:
     vector = matrix.createVecRight()
     vector.array_w[:] = values
     return vector
-
-
-def _owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    starts, columns, entries = matrix.getValuesCSR()
-    shape = (matrix.local_size[0], matrix.size[1])
-    return sparse.csr_array((entries, columns, starts), shape)
 
 
 def _sparse_matrix(rows: sparse.csr_array) -> PETSc.Mat:

@@ -5,6 +5,9 @@ Everything here may be called from several threads at once.
 """
 
 import ctypes
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import numpy.typing as npt
@@ -54,7 +57,9 @@ class Elimination:
         raised: How many pivots were raised.
     """
 
-    _tree: ctypes.c_void_p | None = None
+    # Python code in a finalizer would swallow a Ctrl-C that arrives there, so this one has none.
+    __del__ = property(attrgetter("_release"))
+    _release: Callable[[], object] = int
 
     def __init__(
         self,
@@ -93,6 +98,7 @@ class Elimination:
         self._dtype = matrix.dtype
         self._kernel = kernel(matrix.dtype)
         self._tree = ctypes.c_void_p()
+        self._release = partial(self._kernel.release, self._tree)
         raised = ctypes.c_int()
         status = self._kernel.factorize(
             matrix.header,
@@ -127,11 +133,6 @@ class Elimination:
         """After `forward`, and with values on the kept rows, solve for the eliminated rows."""
         width = columns_of(x, self._dtype, self._size, written=True)
         check(self._kernel.backward(self._tree, address(x), width))
-
-    def __del__(self) -> None:
-        """Free the factors."""
-        if self._tree:
-            self._kernel.release(self._tree)
 
 
 def _pivot_scales(matrix: BlockMatrix, roles: npt.NDArray[np.int8], given: Floats | None) -> Floats:

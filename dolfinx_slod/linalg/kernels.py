@@ -31,8 +31,8 @@ _DIAGONAL = [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "add_at": (None, [ctypes.c_int64, _ARRAY, _ARRAY, _ARRAY]),
     "add_block_products": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _INT]),
+    "add_relative_products": (None, [_INT, _INT, _INT, _ARRAY, _ARRAY, _ARRAY]),
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
-    "add_symmetric_product": (None, [_INT, *[_ARRAY] * 6]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
     "examine_matrices": (None, [ctypes.c_int64, _INT, _ARRAY, ctypes.c_double, _ARRAY, _ARRAY]),

@@ -1,14 +1,17 @@
-"""One run of PETSc's CG or GMRES, with a preconditioner that is a Python function."""
+"""One run of PETSc's CG or GMRES, on operators that are Python functions of arrays."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 
-import numpy as np
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.linalg import petsc
-from dolfinx_slod.linalg.communicator import outlast_collection
+
+type Linear = Callable[[Scalars], Scalars]
 
 #: One run gains at most this factor, beyond which its recurrence drifts from the true residual.
 _DEEPEST = 1e-10
@@ -35,19 +38,20 @@ class Run:
 
 
 def run_krylov(
-    operator: petsc.Operator,
-    precondition: Callable[[Scalars], Scalars],
+    comm: MPI.Comm,
+    product: Linear,
+    precondition: Linear | None,
     load: Scalars,
     *,
-    definite: bool,
     target: float,
     most: int,
     settled: Callable[[], bool] = lambda: True,
 ) -> Run:
     """Iterate from zero until the residual r is below `target`, for at `most` so many steps.
 
-    With z for the preconditioned residual, its size is √(r·z) in CG, and ‖z‖ in GMRES. The run
-    goes on beyond the target until the caller finds it `settled`. Collective.
+    With a preconditioner M this is CG, and the size of r is √(r·M⁻¹r). Without one it is GMRES,
+    which also ends if two restarts do not halve ‖r‖. The run goes on beyond the target until the
+    caller finds it `settled`. Collective.
     """
     reasons = PETSc.KSP.ConvergedReason
     sizes: list[float] = []
@@ -58,60 +62,41 @@ def run_krylov(
             return reasons.CONVERGED_ATOL
         if size <= _DEEPEST * sizes[0]:
             return reasons.CONVERGED_RTOL
+        if precondition is None and step > 2 * _RESTART and size > sizes[-2 * _RESTART] / 2:
+            return reasons.DIVERGED_BREAKDOWN
         return reasons.ITERATING if _DEEPEST * size <= sizes[0] else reasons.DIVERGED_DTOL
 
-    context = ArrayStep(precondition, operator.dtype)
-    solution, given = operator.matrix.createVecs()
-    ksp = PETSc.KSP().create(operator.matrix.comm)
-    ksp.setOperators(operator.matrix)
-    if definite:
-        ksp.setType(PETSc.KSP.Type.CG)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-    else:
-        ksp.setType(PETSc.KSP.Type.GMRES)
-        ksp.setGMRESRestart(_RESTART)
-        _orthogonalize_twice(ksp)
-    ksp.setTolerances(max_it=most)
-    ksp.setConvergenceTest(verdict)
-    ksp.setComputeSingularValues(True)
-    ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-    ksp.getPC().setPythonContext(context)
-    try:
-        values = petsc.through(ksp.solve, given, solution, load, operator.dtype)
-    except PETSc.Error as error:
-        if error.__cause__ is not None:  # Such as Ctrl-C, in the preconditioner.
-            raise error.__cause__ from None
-        raise
-    least = ksp.computeExtremeSingularValues()[1] if ksp.its else 1.0
-    converged = ksp.getConvergedReason() == reasons.CONVERGED_ATOL
-    reduction = sizes[-1] / sizes[0] if sizes and sizes[0] > 0 else 1.0
-    run = Run(values, ksp.its, converged, least if least > 0 else 1.0, reduction)
-    for item in (ksp, solution, given):
-        item.destroy()
-    return run
+    with ExitStack() as stack, petsc.python_errors():
+        shape = [(len(load), PETSc.DETERMINE)] * 2
+        shell = PETSc.Mat().createPython(shape, petsc.Shell(product, load.dtype), comm)
+        shell.setUp()
+        solution, given = shell.createVecs()
+        ksp = PETSc.KSP().create(comm)
+        for item in (shell, solution, given, ksp):
+            stack.callback(item.destroy)
+
+        ksp.setOperators(shell)
+        if precondition is None:
+            _use_gmres(ksp)
+        else:
+            ksp.setType(PETSc.KSP.Type.CG)
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            petsc.Shell(precondition, load.dtype).install(ksp.getPC())
+        ksp.setTolerances(max_it=most)
+        ksp.setConvergenceTest(verdict)
+        ksp.setComputeSingularValues(True)
+
+        values = petsc.through(ksp.solve, given, solution, load, load.dtype)
+        least = ksp.computeExtremeSingularValues()[1] if ksp.its else 1.0
+        converged = ksp.getConvergedReason() == reasons.CONVERGED_ATOL
+        reduction = sizes[-1] / sizes[0] if sizes and sizes[0] > 0 else 1.0
+        return Run(values, ksp.its, converged, least if least > 0 else 1.0, reduction)
 
 
-def _orthogonalize_twice(ksp: PETSc.KSP) -> None:
+def _use_gmres(ksp: PETSc.KSP) -> None:
     """Near a resonance one pass of Gram and Schmidt's method is too little, and GMRES stalls."""
-    ksp.setOptionsPrefix("slod_gmres_")
-    database = PETSc.Options(ksp.getOptionsPrefix())
-    database["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
-    ksp.setFromOptions()
-    del database["ksp_gmres_cgs_refinement_type"]
-
-
-class ArrayStep:
-    """The context of a PETSc preconditioner that is a function on arrays over the owned dofs."""
-
-    def __init__(self, step: Callable[[Scalars], Scalars], dtype: np.dtype) -> None:
-        """Call `step` with arrays of this type."""
-        self._step = step
-        self._dtype = dtype
-
-    def destroy(self, pc: PETSc.PC) -> None:
-        """Let go of the step. This may be the last owner of PETSc objects in it."""
-        outlast_collection(self._step)
-
-    def apply(self, pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Take the step."""
-        result.array_w[:] = self._step(petsc.array_of(load, self._dtype))
+    ksp.setType(PETSc.KSP.Type.GMRES)
+    ksp.getPC().setType(PETSc.PC.Type.NONE)
+    ksp.setGMRESRestart(_RESTART)
+    with petsc.options(ksp, "slod_gmres_", {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}):
+        ksp.setFromOptions()

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_slod.arrays import Floats, Ints, offsets_of
 from dolfinx_slod.linalg.kernels import (
@@ -63,28 +62,6 @@ class Summation:
         add = kernel(values.dtype).add_at
         add(values.size, address(self._places), address(values), address(sums))
         return sums
-
-
-class SymmetricMatrix:
-    """A sparse matrix that is its own transpose, so that a product need read only half of it."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        """Keep the diagonal and what is above it."""
-        upper = sparse.triu(matrix, 1, format="csr")
-        require_countable(upper.nnz, "matrix entries")
-        self._dtype = number_type([upper.data])
-        self._diagonal = matrix.diagonal().astype(self._dtype)
-        indices = upper.indptr.astype(np.int32), upper.indices.astype(np.int32)
-        self._arrays = self._diagonal, *indices, upper.data.astype(self._dtype)
-
-    def __matmul__(self, x: Numbers) -> Numbers:
-        """The product with a vector, whose numbers must be of the matrix's type."""
-        if x.shape != self._diagonal.shape:
-            raise ValueError("The vector does not fit the matrix.")
-        x = x.astype(self._dtype, order="C", casting="safe", copy=False)
-        y = np.zeros(len(x), self._dtype)
-        kernel(self._dtype).add_symmetric_product(len(x), *map(address, (*self._arrays, x, y)))
-        return y
 
 
 def weighted_sizes(x: Numbers, w: Floats, starts: Ints | None = None) -> tuple[Floats, Floats]:

@@ -4,7 +4,8 @@ PETSc's scalars may be complex while the problem is real. Real arrays then stay 
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -23,6 +24,31 @@ COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 def reference[T: PETSc.Object](item: T) -> T:
     """Another handle on `item`, which a user may keep or destroy without harm to ours."""
     return copy.copy(item)
+
+
+@contextmanager
+def options(item: PETSc.Object, prefix: str, values: Mapping[str, object]) -> Iterator[None]:
+    """Give `item` a prefix, under which PETSc's database has these values within the block."""
+    item.setOptionsPrefix(prefix)
+    database = PETSc.Options(prefix)
+    try:
+        for key, value in values.items():
+            database[key] = value
+        yield
+    finally:
+        for key in values:
+            del database[key]
+
+
+@contextmanager
+def python_errors() -> Iterator[None]:
+    """Raise as it was what a callback has raised inside PETSc, such as a Ctrl-C."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is None:
+            raise
+        raise error.__cause__ from None
 
 
 def indices(values: npt.ArrayLike) -> Ints:
@@ -83,6 +109,42 @@ def array_of(vector: PETSc.Vec, dtype: npt.DTypeLike) -> Scalars:
     """A copy of a vector's owned entries, which is real unless `dtype` is complex."""
     entries = vector.array_r
     return (entries if np.dtype(dtype).kind == "c" else entries.real).copy()
+
+
+def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """This rank's rows."""
+    starts, columns, entries = matrix.getValuesCSR()
+    return sparse.csr_array((entries, columns, starts), (matrix.local_size[0], matrix.size[1]))
+
+
+def submatrix(matrix: PETSc.Mat, chosen: Ints) -> sparse.csr_array:
+    """The rows and columns with these ascending global numbers, from any rank. Collective."""
+    numbers = PETSc.IS().createGeneral(indices(chosen), PETSc.COMM_SELF)
+    (part,) = matrix.createSubMatrices([numbers])
+    return owned_rows(part)
+
+
+class Shell:
+    """A function of arrays over the owned dofs, as the context of a PETSc Mat or PC.
+
+    It has no `destroy`, since PETSc cannot recover from a Ctrl-C that arrives in there.
+    """
+
+    def __init__(self, function: Callable[[Scalars], Scalars], dtype: npt.DTypeLike) -> None:
+        """Call `function` with arrays of this type, which it must neither change nor keep."""
+        self._function = function
+        self._real = np.dtype(dtype).kind != "c"
+
+    def install(self, pc: PETSc.PC) -> None:
+        """Make `pc` apply the function."""
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(self)
+
+    def apply(self, _: PETSc.Object, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        """PETSc's call."""
+        result.array_w[:] = self._function(given.array_r.real if self._real else given.array_r)
+
+    mult = apply
 
 
 class Operator:

@@ -5,15 +5,15 @@ from scipy.linalg import svd
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars
 from dolfinx_slod.linalg.least_squares import triangle
-from dolfinx_slod.methods.job import Ground, Plan, responding
+from dolfinx_slod.methods.job import PatchSpec, Plan, responding
 from dolfinx_slod.methods.moments import Moments
 from dolfinx_slod.patches.responses import Responses
 
 
-def plan(ground: Ground) -> Plan:
+def plan(spec: PatchSpec) -> Plan:
     """The patch of each group's leader gives one function for each source in the group."""
-    coarse = ground.layout.coarse
-    layers = 1 if ground.on_line else ground.layers
+    coarse = spec.layout.coarse
+    layers = 1 if spec.on_line else spec.layers
     leaders = group_leaders(coarse.grid_positions("method='slod-grouped'"), layers)
 
     def rule(responses: Responses) -> tuple[Ints, Scalars]:
@@ -23,7 +23,7 @@ def plan(ground: Ground) -> Plan:
         members = np.flatnonzero(group[patch.places] & usable)
         strengths = np.zeros((len(usable), len(members)), dtype=responses.fluxes.dtype)
         if len(members):
-            defects = ground.defects(responses)[:, usable]
+            defects = spec.defects(responses)[:, usable]
             strengths[usable] = _least_defects(defects, patch.volumes[usable], len(members))
         return members, strengths
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.patches.block import function_keys
 from dolfinx_slod.patches.loop import Functions, Job
 from dolfinx_slod.patches.responses import Patch, Responses
-from dolfinx_slod.patches.sources import Sources
 
 #: Takes a patch's responses to a column of strengths for each function, after the source of the
 #: patch that each function stands for.
@@ -21,7 +19,7 @@ type Rule = Callable[[Responses], tuple[Ints, Scalars]]
 
 
 @dataclass(frozen=True)
-class Ground:
+class PatchSpec:
     """What a method is to build on.
 
     Attributes:
@@ -29,19 +27,14 @@ class Ground:
         degree: The degree of their sources.
         harmonics: How the harmonic functions of a patch are represented.
         layers: The layers that were asked for.
-        channels: Whether the cells have channels among their sources.
+        dominance: The bound on the moments of a function outside its own cell; see `slod`.
     """
 
     layout: BrokenLayout
     degree: int
     harmonics: Harmonics
     layers: int
-    channels: bool
-
-    @classmethod
-    def of(cls, sources: Sources, layout: BrokenLayout, harmonics: Harmonics, layers: int) -> Self:
-        """For cells with these sources."""
-        return cls(layout, sources.degree, harmonics, layers, sources.channels is not None)
+    dominance: float
 
     @cached_property
     def on_line(self) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_slod.arrays import Ints, Scalars
 from dolfinx_slod.methods.fit import FluxFit
-from dolfinx_slod.methods.job import Ground, Plan, responding
+from dolfinx_slod.methods.job import PatchSpec, Plan, responding
 from dolfinx_slod.methods.moments import Moments
 from dolfinx_slod.patches.responses import Responses
 
@@ -15,19 +15,20 @@ DOMINANCE = 0.8
 _DOMINANCE_WITH_CHANNELS = 0.4
 
 
-def stable_bound(ground: Ground) -> float:
-    """The bound under which the functions on these cells stay independent."""
-    return _DOMINANCE_WITH_CHANNELS if ground.channels else DOMINANCE
+def stable_bounds(*, channels: bool) -> list[float]:
+    """The bounds to try in turn, until the functions are independent."""
+    first = _DOMINANCE_WITH_CHANNELS if channels else DOMINANCE
+    return [first, first / 2, first / 4]
 
 
-def plan(ground: Ground) -> Plan:
+def plan(spec: PatchSpec) -> Plan:
     """One function for each source. On a line, a second layer would add nothing."""
 
     def rule(responses: Responses) -> tuple[Ints, Scalars]:
-        bounds = (stable_bound(ground),)
-        return choose(responses, ground.defects(responses), ground.degree, ground.on_line, bounds)
+        bounds = (spec.dominance,)
+        return choose(responses, spec.defects(responses), spec.degree, spec.on_line, bounds)
 
-    return Plan(responding(rule), 1 if ground.on_line else ground.layers)
+    return Plan(responding(rule), 1 if spec.on_line else spec.layers)
 
 
 def choose(

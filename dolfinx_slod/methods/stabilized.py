@@ -11,7 +11,7 @@ from scipy import sparse
 
 from dolfinx_slod.arrays import Floats, Scalars, unroll
 from dolfinx_slod.errors import SLODValueError, collective
-from dolfinx_slod.methods.job import Ground, Plan
+from dolfinx_slod.methods.job import PatchSpec, Plan
 from dolfinx_slod.methods.moments import Moments
 from dolfinx_slod.partition.boxes import Frame
 from dolfinx_slod.partition.broken import BrokenLayout
@@ -25,9 +25,9 @@ _AT_VERTEX = 0.75
 _ZERO = 1e-8
 
 
-def plan(ground: Ground) -> Plan:
+def plan(spec: PatchSpec) -> Plan:
     """Each patch gives its centre's share of the functions that start on the centre."""
-    layout = ground.layout
+    layout = spec.layout
     c = layout.components
     frame = layout.coarse.labelling.frame
     with collective(layout.comm):
@@ -49,7 +49,7 @@ def plan(ground: Ground) -> Plan:
         parts = _corrected(patch, traces[:, reaching].toarray(), means)
         return function_keys(*np.divmod(reaching, c)), parts
 
-    return Plan(job, ground.layers)
+    return Plan(job, spec.layers)
 
 
 def _interpolated_indicators(layout: BrokenLayout, frame: Frame) -> sparse.csr_array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dolfinx_slod.methods import grouped, lod, slod, stabilized
-from dolfinx_slod.methods.job import Ground, Plan
+from dolfinx_slod.methods.job import PatchSpec, Plan
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Method:
             are there to be compared, poor as they may be.
     """
 
-    plan: Callable[[Ground], Plan]
+    plan: Callable[[PatchSpec], Plan]
     harmonics: bool = False
     polynomials: bool = True
     cellwise: bool = False

@@ -59,7 +59,7 @@ def agglomerate(geometry: Geometry, volumes: Floats, count: int, stiffness: Floa
 
 def connected_pieces(geometry: Geometry, parts: Ints) -> tuple[Ints, int]:
     """Each fine cell's piece, and their number, where facets join equal `parts`. Collective."""
-    facets, owned = geometry.facets()
+    facets, owned = geometry.joints()
     stride = geometry.comm.allreduce(int(parts.max(initial=0)) + 1, op=MPI.MAX)
     sides = facets * stride + parts[:, None]
     first, places = loops.number(sides)
@@ -132,7 +132,7 @@ def _connect(geometry: Geometry, parts: Ints, sizes: Floats) -> Ints:
     if settled.all():
         return labels[pieces]
 
-    facets, owned = geometry.facets()
+    facets, owned = geometry.joints()
     graph = touching(comm, facets.ravel(), owned, np.repeat(pieces, facets.shape[1]), number)
     counts = comm.allreduce(np.bincount(pieces, minlength=number))
     sums = reduce_by_label(comm, pieces, geometry.midpoints, number)

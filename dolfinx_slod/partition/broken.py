@@ -24,7 +24,9 @@ from dolfinx_slod.arrays import (
     unroll,
 )
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.rigid import rigid_modes
 from dolfinx_slod.linalg.loops import number
+from dolfinx_slod.linalg.relative import Rotations
 from dolfinx_slod.partition.exchange import Scatter, deliver, ownership
 from dolfinx_slod.partition.neighbours import neighbour_graph
 from dolfinx_slod.partition.owners import CoarseCells
@@ -88,6 +90,7 @@ class BrokenLayout:
         self.dof_count = fine.dof_count
         self.fixed = fine.fixed
         self.rounding = geometry.rounding()
+        self._rotates = fine.rotates
 
         element_starts = self._route_elements(fine)
         self.element_spans = spans(element_starts)
@@ -149,6 +152,15 @@ class BrokenLayout:
         rows = unroll(segments_of(self.starts // c), c)
         arrays = np.repeat(self.masses, c), rows, np.arange(len(rows) + 1)
         return sparse.csc_array(arrays, shape=(len(self) * c, len(rows)))
+
+    @cached_property
+    def rotations(self) -> Rotations:
+        """Those of each element, if the space holds any."""
+        if not self._rotates:
+            return Rotations(*np.zeros((2, len(self.element_dofs), 0, self.element_dofs.shape[1])))
+        points = self.points[self.element_nodes]
+        motions = rigid_modes(points - points[:, :1], self.components)
+        return Rotations.of(motions[:, :, self.components :].swapaxes(1, 2))
 
     def split_load(self, load: Scalars) -> Scalars:
         """A broken vector that sums to a load on the free owned dofs. Collective."""

@@ -6,8 +6,9 @@ not control it. These functions are the lowest modes of the cell's own Neumann p
     a(z, v) = λ (w z, v)   for all v on the cell,
 
 where the weight w is the coefficient over the squared size of the cell. Each mode with λ below a
-*cut* gives the source w z, as in the CEM-GMsFEM of Chung, Efendiev and Leung. The weight is scaled
-so that a uniform box has λ = 0 for the constant, and next λ = 1.
+*threshold* gives the source w z, as in the CEM-GMsFEM of Chung, Efendiev and Leung (Comput. Methods
+Appl. Mech. Engrg. 339, 2018). The weight is scaled so that a uniform box has λ = 0 for the
+constant, and next λ = 1.
 """
 
 from collections.abc import Callable
@@ -30,9 +31,9 @@ MOST_CHANNELS = 96
 FLAT = 1e-7
 #: The modes are found by subspace iteration, with the first of these numbers of vectors
 _BLOCKS = (32, 64, 128)
-#: of which no more than this share ends up below the cut.
+#: of which no more than this share ends up below the threshold.
 _FULL = 0.75
-#: It is shifted by this share of the cut, and takes so many steps. Sources need not be exact.
+#: It is shifted by this share of the threshold, and takes so many steps. Sources need not be exact.
 _SHIFT = 0.1
 _STEPS = 3
 
@@ -42,31 +43,33 @@ class Channels:
     """The sources that the owned cells have besides their polynomials.
 
     Attributes:
-        cut: The eigenvalue up to which modes were taken.
+        threshold: The eigenvalue up to which modes were taken.
         values: For each cell a column for each source, with its value on each element.
     """
 
-    cut: float
+    threshold: float
     values: list[Floats]
 
     @classmethod
-    def find(cls, operator: BrokenOperator, cut: float) -> Self:
+    def find(cls, operator: BrokenOperator, threshold: float) -> Self:
         """Those of a definite operator. Collective."""
-        return cls(cut, _of_cells(operator, list(range(len(operator.layout))), cut))
+        return cls(threshold, _of_cells(operator, list(range(len(operator.layout))), threshold))
 
     def renewed(self, operator: BrokenOperator, changed: Bools) -> "Channels":
         """The same, after the operator has changed on some owned cells. Collective."""
         places = np.flatnonzero(changed).tolist()
-        fresh = dict(zip(places, _of_cells(operator, places, self.cut), strict=True))
-        return Channels(self.cut, [fresh.get(place, old) for place, old in enumerate(self.values)])
+        fresh = dict(zip(places, _of_cells(operator, places, self.threshold), strict=True))
+        return Channels(
+            self.threshold, [fresh.get(place, old) for place, old in enumerate(self.values)]
+        )
 
 
-def _of_cells(operator: BrokenOperator, places: list[int], cut: float) -> list[Floats]:
+def _of_cells(operator: BrokenOperator, places: list[int], threshold: float) -> list[Floats]:
     with collective(operator.layout.comm):
-        return list(in_threads(lambda place: _of_cell(operator, place, cut), places))
+        return list(in_threads(lambda place: _of_cell(operator, place, threshold), places))
 
 
-def _of_cell(operator: BrokenOperator, place: int, cut: float) -> Floats:
+def _of_cell(operator: BrokenOperator, place: int, threshold: float) -> Floats:
     """The sources w z, averaged over each element, and made orthogonal with mean square 1."""
     layout = operator.layout
     c = layout.components
@@ -84,9 +87,9 @@ def _of_cell(operator: BrokenOperator, place: int, cut: float) -> Floats:
     if not masses.any():
         return np.zeros((len(nodes), 0))
     solve = _shifted_solver(
-        matrices, nodes, layout.element_centres[elements], _SHIFT * cut * masses
+        matrices, nodes, layout.element_centres[elements], _SHIFT * threshold * masses
     )
-    modes = _lowest_modes(solve, masses, (1 + _SHIFT) * cut)
+    modes = _lowest_modes(solve, masses, (1 + _SHIFT) * threshold)
 
     densities = weights / layout.element_volumes[elements]
     sources = densities[:, None] * modes[nodes].mean(axis=1)

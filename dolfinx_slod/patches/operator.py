@@ -11,10 +11,8 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Ints, Scalars
 from dolfinx_slod.fem.elements import ElementOperator, Traits
 from dolfinx_slod.linalg.elimination import BlockMatrix
+from dolfinx_slod.linalg.relative import RelativeProduct
 from dolfinx_slod.partition.broken import BrokenLayout
-
-#: The form does not see a constant if the forces are below this share of the diagonal.
-_NO_FORCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +23,8 @@ class BrokenOperator:
         layout: Where they belong.
         matrices: Those of the form.
         norms: Those of the norm that errors are measured in. If definite, the same array.
+        rigid_loads: The `matrices` times each element's rigid motions; `None` if that is zero.
+        norm_loads: The same for the `norms`.
         traits: The kind of operator.
         diagonal: A positive size for each broken dof: if definite, the fine matrix's diagonal.
     """
@@ -32,6 +32,8 @@ class BrokenOperator:
     layout: BrokenLayout
     matrices: Scalars
     norms: Floats
+    rigid_loads: Scalars | None
+    norm_loads: Floats | None
     traits: Traits
     diagonal: Floats
 
@@ -40,11 +42,14 @@ class BrokenOperator:
         """Fetch the matrices from DOLFINx's partition. Collective."""
         matrices = layout.from_elements.gather(elements.matrices)
         norms = matrices
+        loads = norm_loads = _gathered(layout, elements.rigid_loads)
         sizes = np.abs(matrices.diagonal(axis1=1, axis2=2))
         if not elements.traits.definite:
             norms = layout.from_elements.gather(elements.norms)
+            norm_loads = _gathered(layout, elements.norm_loads)
             sizes = np.maximum(sizes, norms.diagonal(axis1=1, axis2=2))
-        return cls(layout, matrices, norms, elements.traits, layout.sum_at_dofs(sizes))
+        diagonal = layout.sum_at_dofs(sizes)
+        return cls(layout, matrices, norms, loads, norm_loads, elements.traits, diagonal)
 
     @property
     def dtype(self) -> np.dtype:
@@ -54,7 +59,7 @@ class BrokenOperator:
     @cached_property
     def norm(self) -> "BrokenOperator":
         """The inner product that errors are measured in, as an operator."""
-        return replace(self, matrices=self.norms, traits=Traits())
+        return replace(self, matrices=self.norms, rigid_loads=self.norm_loads, traits=Traits())
 
     @cached_property
     def contrast(self) -> float:
@@ -64,16 +69,8 @@ class BrokenOperator:
         self.layout.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         return float(-ends[0] / ends[1])
 
-    @cached_property
-    def constant_loads(self) -> Scalars:
-        """A column for the broken load of each component's constant, without rounding noise."""
-        layout = self.layout
-        loads = self @ np.tile(np.eye(layout.components), (len(layout.nodes), 1))
-        loads[np.abs(loads) <= _NO_FORCE * self.diagonal[:, None]] = 0
-        return loads
-
     def plus(self, elements: Ints, extra: Floats) -> "BrokenOperator":
-        """A new operator, with an `extra` matrix on each of some elements."""
+        """A new operator, with an `extra` matrix on each of some elements, and no `apply`."""
         if not len(elements):
             return self
         matrices = self.matrices.copy()
@@ -82,14 +79,15 @@ class BrokenOperator:
             self, matrices=matrices, norms=matrices if self.traits.definite else self.norms
         )
 
-    def replaced(self, cells: Ints, matrices: Floats) -> "BrokenOperator":
-        """A definite operator, with new `matrices` on some of DOLFINx's cells. Collective."""
+    def replaced(self, cells: Ints, matrices: Floats, loads: Floats | None) -> "BrokenOperator":
+        """A definite operator with new `matrices` on some fine cells, and `loads` on all."""
         layout = self.layout
         elements, arrived = layout.from_elements.gather_some(cells, matrices)
         whole = self.matrices.copy()
         whole[elements] = arrived
         diagonal = layout.sum_at_dofs(np.abs(whole.diagonal(axis1=1, axis2=2)))
-        return replace(self, matrices=whole, norms=whole, diagonal=diagonal)
+        loads = _gathered(layout, loads)
+        return BrokenOperator(layout, whole, whole, loads, loads, self.traits, diagonal)
 
     def cell_elements(self, place: int) -> Ints:
         """The dofs of each element of an owned cell, numbered within the cell."""
@@ -102,20 +100,33 @@ class BrokenOperator:
         return BlockMatrix.of_elements(matrices, self.cell_elements(place))
 
     def __matmul__(self, values: Scalars) -> Scalars:
-        """The broken load that the form makes of a broken function."""
+        """The element matrices, rounded as they are, times a broken function or columns."""
         return self.matrix @ values
 
-    def squared_norm(self, values: Scalars) -> float:
-        """The squared norm of a broken function. Collective."""
-        own = np.vdot(values, self.norm_matrix @ values).real
-        return abs(self.layout.comm.allreduce(float(own)))
+    def apply(self, values: Scalars) -> Scalars:
+        """The broken load that the form makes of a broken function, with no term lost."""
+        return self._product(values)
+
+    def apply_norm(self, values: Scalars) -> Scalars:
+        """The same for the norm."""
+        return (self if self.traits.definite else self.norm).apply(values)
 
     @cached_property
     def matrix(self) -> BlockMatrix:
         """The form on broken vectors."""
         return BlockMatrix.of_elements(self.matrices, self.layout.element_dofs)
 
-    @property
-    def norm_matrix(self) -> BlockMatrix:
-        """The matrix of `norm` on broken vectors."""
-        return self.matrix if self.traits.definite else self.norm.matrix
+    @cached_property
+    def _product(self) -> RelativeProduct:
+        layout = self.layout
+        return RelativeProduct(
+            self.matrices,
+            layout.element_dofs,
+            layout.components,
+            layout.rotations,
+            self.rigid_loads,
+        )
+
+
+def _gathered(layout: BrokenLayout, loads: Scalars | None) -> Scalars | None:
+    return None if loads is None else layout.from_elements.gather(loads)

@@ -169,9 +169,9 @@ class Sources:
         return len(self.places)
 
     @property
-    def cut(self) -> float:
+    def threshold(self) -> float:
         """The eigenvalue up to which cells have channels; 0 if they have none."""
-        return self.channels.cut if self.channels else 0.0
+        return self.channels.threshold if self.channels else 0.0
 
     def polynomial(self) -> Bools:
         """Which of the sources are polynomials."""

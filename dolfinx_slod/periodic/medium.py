@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.construct.options import Options
-from dolfinx_slod.construct.pipeline import prepare
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.construct.build import partition
 from dolfinx_slod.errors import SLODValueError, collective, require_choice, require_integer, warn
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.patches.condensation import CondensedCell
@@ -72,11 +72,11 @@ class PeriodicSpace:
         # On a line one layer is exact, and no patch can be larger than the box.
         layers = 1 if dimension == 1 else min(layers, int(shape.max()))
 
-        self._setting = _period_setting(fine)
+        self._problem = _period_problem(fine)
         rule = source_rule(fine, degree)
         require_fit(fine, periods, shape, layers, degree, rule)
         with blas_threads():
-            self._tiling = Tiling(Period.of(self._setting), periods, layers, degree, rule)
+            self._tiling = Tiling(Period.of(self._problem), periods, layers, degree, rule)
             self._basis = TranslatedBasis(fine.comm, self._tiling, shape, layers, progress)
 
     @property
@@ -93,21 +93,21 @@ class PeriodicSpace:
                 A function is projected onto the `sources`, so it should be smooth on each cell.
         """
         basis = self._basis
-        with blas_threads(), collective(self._setting.fine.comm):
+        with blas_threads(), collective(self._problem.fine.comm):
             if callable(source):
                 strengths = self._projection(source)
             else:
                 strengths = cellwise_strengths(source, basis.shape, basis.per_cell)
             coordinates = basis.coordinates(collocate(basis, self._tiling, strengths))
             solution = PeriodicSolution(
-                _Field(self._setting, self._tiling, basis.shape, coordinates)
+                _Field(self._problem, self._tiling, basis.shape, coordinates)
             )
         _warn_if_poor(self._tiling.condensed, coordinates, float(solution.energies.sum()))
         return solution
 
     @cached_property
     def _projection(self) -> Projection:
-        return Projection(self._setting.fine, self._tiling, self._basis.shape)
+        return Projection(self._problem.fine, self._tiling, self._basis.shape)
 
 
 @dataclass(frozen=True)
@@ -115,13 +115,13 @@ class _Field:
     """A function on the whole box.
 
     Attributes:
-        setting: The problem on one period.
+        problem: The problem on one period.
         tiling: The coarse cell.
         shape: Coarse cells along each axis.
         coordinates: The function's coordinates, a row for each cell.
     """
 
-    setting: Setting
+    problem: PartitionedProblem
     tiling: Tiling
     shape: Ints
     coordinates: Floats
@@ -181,9 +181,9 @@ class PeriodicSolution:
         cell, within = np.divmod(index, field.tiling.periods)
         coordinates = field.coordinates[np.ravel_multi_index(tuple(cell), tuple(field.shape))]
         values = field.tiling.period_values(coordinates, within)
-        layout = field.setting.layout
+        layout = field.problem.layout
         own = values[: len(layout.dofs)]  # All of them on the period's owner, and none elsewhere.
-        return field.setting.fine.function(layout.from_dofs.insert(own))
+        return field.problem.fine.function(layout.from_dofs.insert(own))
 
 
 def _energies(cell: CondensedCell, coordinates: Floats) -> Floats:
@@ -226,7 +226,7 @@ def _per_axis(name: str, value: int | Sequence[int], dimension: int) -> Ints:
     return np.array([require_integer(name, count) for count in counts])
 
 
-def _period_setting(fine: Discretization) -> Setting:
+def _period_problem(fine: Discretization) -> PartitionedProblem:
     """The period as a single coarse cell, if its form is one that can be tiled. Collective."""
     geometry = fine.geometry
     cell_terms = all(integral.integral_type() == "cell" for integral in fine.a.integrals())
@@ -235,11 +235,11 @@ def _period_setting(fine: Discretization) -> Setting:
             "PeriodicSpace takes scalar forms with dx terms alone, on a mesh of full "
             "dimension. For others, mesh the whole domain and use SLODSpace(periodic=True)."
         )
-    setting, _ = prepare(fine, np.zeros(geometry.count, dtype=int), Options())
-    traits = setting.operator.traits
+    problem, _ = partition(fine, np.zeros(geometry.count, dtype=int), Options())
+    traits = problem.operator.traits
     if not traits.definite or traits.sign < 0:
         raise SLODValueError(
             "PeriodicSpace takes symmetric positive definite forms, and this one may be "
             "indefinite. Mesh the whole domain and use SLODSpace(periodic=True)."
         )
-    return setting
+    return problem

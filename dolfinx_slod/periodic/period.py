@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.errors import SLODValueError
 
 #: Nodes this close, as a share of the period, are the same node.
@@ -51,19 +51,19 @@ class Period:
     twins: Ints
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        """Share out a setting that has a single coarse cell, if it can be repeated. Collective."""
-        layout = setting.layout
-        geometry = setting.fine.geometry
+    def of(cls, problem: PartitionedProblem) -> Self:
+        """Share out a problem that has a single coarse cell, if it can be repeated. Collective."""
+        layout = problem.layout
+        geometry = problem.fine.geometry
         sides = geometry.high - geometry.low
         own = {
-            "matrices": setting.operator.matrices,
+            "matrices": problem.operator.matrices,
             "elements": layout.element_nodes,
             "corners": layout.from_elements.gather(geometry.cell_points()),
             "centres": layout.element_centres,
             "points": (layout.points - geometry.low) / sides,
             "measures": layout.measures,
-            "diagonal": setting.operator.diagonal,
+            "diagonal": problem.operator.diagonal,
         }
         arrays = layout.comm.bcast(own, root=int(layout.coarse.owners[0]))
         period = cls(

@@ -5,7 +5,7 @@ from threading import Lock
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints, describe_point, joined
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.errors import SLODValueError, collective
 from dolfinx_slod.patches.block import function_keys, split_keys
 from dolfinx_slod.patches.condensation import CondensedCell
@@ -18,10 +18,10 @@ from dolfinx_slod.patches.responses import Patch
 _EQUAL = 1e-9
 
 
-def translated(job: Job, setting: Setting) -> Job:
+def translated(job: Job, problem: PartitionedProblem) -> Job:
     """The job, done once for each kind of patch, if the operator is periodic. Collective."""
-    positions = setting.layout.coarse.grid_positions("periodic=True")
-    _require_periodic(setting.operator)
+    positions = problem.layout.coarse.grid_positions("periodic=True")
+    _require_periodic(problem.operator)
     return _TranslatingJob(job, positions)
 
 

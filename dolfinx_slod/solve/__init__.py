@@ -1,1 +1,1 @@
-"""The stored basis, and what is solved with it."""
+"""From a load to its solution. Everything that is cached between solves lives here."""

@@ -8,22 +8,24 @@ import numpy.typing as npt
 from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.errors import SLODValueError, collective
 from dolfinx_slod.linalg.petsc import COMPLEX
-from dolfinx_slod.solve.solver import Request, Solver
+from dolfinx_slod.solve.right_hand_side import Data
+from dolfinx_slod.solve.solver import Solver
 
 
 class AverageSolver:
     """The coarse-to-coarse solution operator. Rows are the owned cells and their components."""
 
     def __init__(self, solver: Solver) -> None:
-        """Reduce what floating parts need to the coarse scale. Collective."""
+        """Reduce what the null space needs to the coarse scale. Collective."""
         self._solver = solver
-        self._system = solver.system
-        self._floating = floating = solver.floating
-        self._layout = layout = solver.system.basis.layout
+        self._galerkin = solver.space.galerkin
+        self._problem = solver.space.problem
+        self._null_space = null_space = self._problem.null_space
+        self._layout = layout = self._problem.layout
         self._volumes = layout.coarse.volumes[layout.coarse.owned].repeat(layout.components)
-        self._mode_integrals = layout.integration @ floating.modes
-        loads = (floating.loads[:, [k]].toarray().ravel() for k in range(floating.count))
-        self._mode_loads = np.array([self._system.restrict(load) for load in loads])
+        self._mode_integrals = layout.integration @ null_space.modes
+        loads = (null_space.loads[:, [k]].toarray().ravel() for k in range(null_space.count))
+        self._mode_loads = np.array([self._galerkin.restrict(load) for load in loads])
         self._data: Scalars = np.zeros(len(layout.fixed))
         self._data_integrals: Scalars = np.zeros(len(self._volumes))
 
@@ -31,8 +33,8 @@ class AverageSolver:
         """The averages for the user's array of sources, with Dirichlet `data`. Collective."""
         sources = self._columns(given)
         self._follow(data)
-        sign = self._floating.anchored.traits.sign
-        dtype = np.result_type(sources, self._data_integrals, self._system.basis.dtype)
+        sign = self._problem.operator.traits.sign
+        dtype = np.result_type(sources, self._data_integrals, self._galerkin.basis.dtype)
         result = np.empty(sources.shape, dtype=dtype)
         for k, source in enumerate(sources.T):
             result[:, k] = (self._integrals(sign * source) + self._data_integrals) / self._volumes
@@ -57,20 +59,21 @@ class AverageSolver:
         return values.reshape(len(self._volumes), count)
 
     def _integrals(self, source: Scalars) -> Scalars:
-        system = self._system
-        load = system.restrict_constants(source)
-        if not self._floating.count:
-            return system.basis.integrals(system.solve(load))
-        net = self._floating.net_forces(self._mode_integrals.T, source)
-        coefficients = system.solve(load - net @ self._mode_loads)
+        galerkin = self._galerkin
+        load = galerkin.restrict_constants(source)
+        if not self._null_space.count:
+            return galerkin.basis.integrals(galerkin.solve(load))
+        self._null_space.require_balance(source, tests=self._mode_integrals.T)
+        net = self._layout.comm.allreduce(self._mode_integrals.T @ source)
+        coefficients = galerkin.solve(load - net @ self._mode_loads)
         present = self._layout.comm.allreduce(self._mode_loads @ coefficients)
-        motion = self._floating.motion(net) - present
-        return system.basis.integrals(coefficients) + self._mode_integrals @ motion
+        motion = self._null_space.motion(net) - present
+        return galerkin.basis.integrals(coefficients) + self._mode_integrals @ motion
 
     def _follow(self, data: Scalars) -> None:
         """Find what the Dirichlet data adds. That takes a fine-scale solve whenever it changes."""
         layout = self._layout
         if not layout.comm.allreduce(np.array_equal(data, self._data), op=MPI.LAND):
-            solution = self._solver.solve(np.zeros(layout.dof_count), data, Request())
-            self._data_integrals = layout.integration @ layout.from_dofs.gather(solution.values)
+            solution = self._solver.solve(Data(np.zeros((1, layout.dof_count)), data))
+            self._data_integrals = layout.integration @ layout.from_dofs.gather(solution.values[0])
             self._data = data

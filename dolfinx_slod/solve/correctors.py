@@ -1,5 +1,8 @@
 """Local solutions for what the space does not resolve: boundary data and rough loads.
 
+They are the source and boundary correctors of Hellman and Målqvist (Multiscale Model. Simul. 15,
+2017) and of Henning and Målqvist (SIAM J. Sci. Comput. 36, 2014).
+
 A corrector is linear in its cell's load. So a cell that is loaded a second time gets that map as
 a matrix, and needs no patch from then on. The condensed cells around it are kept as well.
 """

@@ -1,32 +1,52 @@
-"""Two levels: a solve in the space, and a smoother for what the space does not hold."""
+"""The two-level preconditioner: a solve in the coarse space, and additive Schwarz for the rest.
 
-from collections.abc import Callable
+With Q = P (PᵀAP)⁻¹ Pᵀ and the smoother S, it is Mandel's balancing preconditioner
+
+    M⁻¹ = Q + (I − QA) S (I − AQ)
+
+(Comm. Numer. Meth. Engrg. 9, 1993). It is definite whenever A and S are, and needs no damping. For
+a residual with Qr = 0 the first coarse solve drops out, which is the variant A-DEF2 of Tang,
+Nabben, Vuik and Erlangga (J. Sci. Comput. 39, 2009).
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.linalg import petsc
-from dolfinx_slod.linalg.krylov import ArrayStep
 from dolfinx_slod.partition.broken import BrokenLayout
+
+#: Levels of incomplete factorization by dimension, for scalar problems of lowest order. There
+#: it sets up faster than exact subdomain solves and needs fewer steps; on elasticity it fails.
+_FILL = {1: 1, 2: 3, 3: 1}
+#: By dimension, the share of a coarse cell's width by which exact subdomains reach beyond it.
+_OVERLAP = {1: 0.1, 2: 0.15, 3: 0.1}
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """Additive Schwarz.
+    """Additive Schwarz, by PETSc.
 
     Attributes:
+        definite: Whether the matrix is.
         overlap: Layers of fine cells around each subdomain.
         fill: With `None`, each coarse cell is a subdomain and is solved exactly. Otherwise each
             rank is one, with an incomplete Cholesky factorization of this many levels.
     """
 
+    definite: bool
     overlap: int = 2
     fill: int | None = None
 
-    def configure(self, pc: PETSc.PC, layout: BrokenLayout, *, definite: bool) -> None:
-        """Make `pc` this smoother."""
+    def set_up(self, matrix: PETSc.Mat, layout: BrokenLayout) -> PETSc.PC:
+        """This smoother for a matrix. Collective."""
+        definite = self.definite
+        pc = PETSc.PC().create(layout.comm)
+        pc.setOperators(matrix)
+        pc.setType(PETSc.PC.Type.ASM)
         pc.setASMType(PETSc.PC.ASMType.BASIC)
         if self.fill is None:
             prefix = "slod_schwarz_" if definite else "slod_schwarz_lu_"
@@ -48,16 +68,51 @@ class Smoother:
             if key not in database:
                 database[key] = value
                 database.getString(key)  # Else PETSc reports it as unused if nothing is solved.
+        pc.setUp()
+        pc.setUpOnBlocks()
+        return pc
 
 
-def configure_two_levels(
-    pc: PETSc.PC, coarse: Callable[[Scalars], Scalars], layout: BrokenLayout, *, definite: bool
-) -> None:
-    """Compose coarse solve, Schwarz, coarse solve. That is symmetric, and needs no damping."""
-    pc.setType(PETSc.PC.Type.NONE)  # Forget what an earlier call composed.
-    pc.setType(PETSc.PC.Type.COMPOSITE)
-    pc.setCompositeType(PETSc.PC.CompositeType.SYMMETRIC_MULTIPLICATIVE)
-    pc.addCompositePCType(PETSc.PC.Type.PYTHON)
-    pc.addCompositePCType(PETSc.PC.Type.ASM)
-    pc.getCompositePC(0).setPythonContext(ArrayStep(coarse, PETSc.ScalarType))
-    Smoother().configure(pc.getCompositePC(1), layout, definite=definite)
+def smoothers(layout: BrokenLayout, *, definite: bool) -> list[Smoother]:
+    """The smoothers to try, the cheapest first. Collective."""
+    d = layout.dimension
+    width = (layout.comm.allreduce(layout.node_count) / layout.coarse.count) ** (1 / d)
+    overlap = max(1, round(_OVERLAP[d] * width / layout.degree))
+    exact = Smoother(definite, overlap)
+    if not definite:  # A subdomain may resonate, and a wider one then does not.
+        return [exact, Smoother(definite, overlap + 1)]
+    simple = layout.components == 1 and layout.degree == 1
+    return [Smoother(definite, fill=_FILL[d]), exact] if simple else [exact]
+
+
+class TwoLevel:
+    """M⁻¹ on the owned dofs, for residuals that are zero at those that are held. Collective.
+
+    Attributes:
+        matrix: The fine matrix A.
+        galerkin: The coarse level.
+        smoother: What kind of smoother it has.
+    """
+
+    def __init__(self, matrix: petsc.Operator, galerkin: Galerkin, smoother: Smoother) -> None:
+        """Set the smoother up."""
+        self.matrix = matrix
+        self.galerkin = galerkin
+        self.smoother = smoother
+        self._layout = galerkin.basis.layout
+        self._schwarz = smoother.set_up(matrix.matrix, self._layout)
+
+    def __call__(self, residual: Scalars, *, deflated: bool = False) -> Scalars:
+        """M⁻¹r. A residual is `deflated` if Qr = 0."""
+        rest = residual if deflated else residual - self.matrix(self.coarse(residual))
+        smoothed = self.smooth(rest)
+        return smoothed + self.coarse(residual - self.matrix(smoothed))
+
+    def coarse(self, residual: Scalars) -> Scalars:
+        """The coarse solution Qr."""
+        broken = self.galerkin.project(self._layout.split_load(residual), exactly=True)
+        return self._layout.from_dofs.insert(broken)
+
+    def smooth(self, residual: Scalars) -> Scalars:
+        """The smoothed residual Sr."""
+        return self.matrix.through(self._schwarz.apply, residual)

@@ -1,243 +1,242 @@
-"""Solving with a built basis: by Galerkin's method or collocation, or by iteration."""
+"""Solving in a coarse space: by Galerkin's method or collocation, or by iteration.
 
-from dataclasses import dataclass
-from functools import cached_property
+The method is that of Hauck and Peterseim, Super-localization of elliptic multiscale problems,
+Math. Comp. 92 (2023). Collocation is their remark 5.1.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from weakref import proxy
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints, Scalars
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.linalg.direct import CoarseSolver, SolverOptions
+from dolfinx_slod.linalg.direct import CoarseSolver
+from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.exchange import anywhere
 from dolfinx_slod.patches.block import split_keys
-from dolfinx_slod.patches.sources import Sources
 from dolfinx_slod.resources import spare_memory
-from dolfinx_slod.solve.cases import Case, Cases
-from dolfinx_slod.solve.coarse_system import CoarseSystem
-from dolfinx_slod.solve.control import ErrorControl, NotReachedError
+from dolfinx_slod.solve.check import Check
 from dolfinx_slod.solve.correctors import Correction, Correctors
-from dolfinx_slod.solve.floating import Floating
-from dolfinx_slod.solve.gauge import ratios
-from dolfinx_slod.solve.history import History
-from dolfinx_slod.solve.judge import Judge
-from dolfinx_slod.solve.loads import Fit, SourceFit
+from dolfinx_slod.solve.iteration import error_of, solve_to
+from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.right_hand_side import (
+    Data,
+    Lifting,
+    RightHandSide,
+    Solution,
+    pose,
+    real_parts,
+    superpose,
+)
+from dolfinx_slod.solve.source_fit import Fit, SourceFit
+from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
 
 #: A load that is rough on a larger share of the cells is cheaper to iterate on than to correct.
 _WIDESPREAD = 0.15
+#: It is iterated to the space's accuracy, within these bounds. The upper one is never poor.
+_ACCURACY = (1e-9, 3e-3)
 #: The correctors may keep this many times the memory of the basis, and at least so many bytes.
 _ROOM_SHARE = 2
 _LEAST_ROOM = 2**25
 #: But they leave all except this share of the free memory, which an iteration may yet need.
 _SPARE_SHARE = 0.25
-#: So many loads share one pass over the basis.
-_BATCH = 16
 
 
 @dataclass(frozen=True)
-class Request:
-    """How to solve.
+class _Balanced:
+    """A right-hand side, the motion that its net forces cause, and the fit of what is left."""
 
-    Attributes:
-        collocation: Whether by collocation, instead of the Galerkin method.
-        rtol: The relative error to iterate to, if any.
-        check: Whether to warn of a poor solution.
-        most_steps: Where to give up the iteration, if sooner than usual.
-        history: The solves before, for the iteration to learn from and to add to.
-    """
-
-    collocation: bool = False
-    rtol: float | None = None
-    check: bool = False
-    most_steps: int | None = None
-    history: History | None = None
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A result.
-
-    Attributes:
-        values: On the owned dofs.
-        error: An estimate of its relative error, if one was made.
-        steps: The steps of iteration that it took.
-    """
-
-    values: Scalars
-    error: float | None = None
-    steps: int = 0
+    rhs: RightHandSide
+    motion: Scalars
+    fit: Fit
 
 
 class Solver:
-    """Everything that is done with a basis. Arrays are over the owned dofs; all is collective.
+    """All solves in one space, and all that is kept between them. Every method is collective.
 
     Attributes:
-        system: The coarse system, with its basis.
-        floating: The kernel of the form.
-        layers: Layers of each owned cell's patch.
-        control: The measures of error.
-        met: Whether the build has met `tol`.
+        space: The space.
     """
 
-    def __init__(
-        self,
-        system: CoarseSystem,
-        floating: Floating,
-        fit: SourceFit,
-        layers: Ints,
-        options: SolverOptions,
-        tol: float | None,
-        gains: Floats | None = None,
-        met: bool = True,
-    ) -> None:
-        """Hold solutions with correctors to `tol`, and those for the sources if the build `met` it.
+    def __init__(self, space: CoarseSpace, earlier: "Solver | None" = None) -> None:
+        """Nothing is set up before it is needed. What still fits is taken from an `earlier` one."""
+        self.space = space
+        self._problem = problem = space.problem
+        self._layout = problem.layout
+        same = earlier is not None and earlier._problem.sources is problem.sources
+        self._fit: SourceFit = (
+            earlier._fit if earlier and same else SourceFit(problem.layout, problem.sources)
+        )
 
-        `gains` are what the build has learnt for `ErrorControl`.
-        """
-        self.system = system
-        self.floating = floating
-        self.layers = layers
-        self._operator = floating.anchored
-        self._layout = self._operator.layout
-        self._fit = fit
-        self._sources: Sources = fit.sources
-        self._options = options
-        self.met = met
-        self._cases = Cases(floating)
-        self.control = ErrorControl(self._operator, system, gains)
-        self._judge = Judge(system, floating, fit, self.control, tol, met)
+    def solve(self, data: Data, *, collocation: bool = False, check: bool = False) -> Solution:
+        """The method's own solutions. With `check`, a poor one of the default method warns."""
+        check = check and METHODS[self.space.options.method].controlled
+        solve = partial(self._solve_batch, collocation=collocation, check=check)
+        return superpose(self._problem, data, solve)
 
-    def solve(self, load: Scalars, data: Scalars, request: Request) -> Solution:
-        """The solution for a load on the free dofs, with `data` at the Dirichlet dofs."""
-        if self._splits(load, data):
-            real = self.solve(load.real, data.real, request)
-            imaginary = self.solve(load.imag, data.imag, request)
-            errors = [part.error for part in (real, imaginary) if part.error is not None]
-            values = real.values + 1j * imaginary.values
-            return Solution(values, max(errors, default=None), real.steps + imaginary.steps)
+    def iterate(self, data: Data, rtol: float) -> Solution:
+        """The fine solutions, to a relative error."""
+        return superpose(
+            self._problem, data, lambda batch: [solve_to(self.system, rhs, rtol) for rhs in batch]
+        )
 
-        case = self._cases.pose(load, data, self._cases.lifted(data))
-        if request.rtol is None:
-            return self._own_solutions([case], request)[0]
-        found = self.control.solve(case.task, request.rtol, request.most_steps, request.history)
-        return self._finished(case, *found)
+    def estimate(self, data: Data, approximation: Scalars) -> float:
+        """The relative error of an approximation to the solution for one load."""
+        both = Data(np.array([data.loads[0], approximation]), data.boundary_values, data.terms)
+        parts = list(real_parts(self._problem.operator, both))
+        unit = max(abs(factor) for factor, _ in parts)
+        norms = [abs(factor) / unit * self._error_and_size(part) for factor, part in parts]
+        return float(ratios(*np.linalg.norm(norms, axis=0)))
 
-    def solve_many(self, loads: Scalars, data: Scalars, request: Request) -> Scalars:
-        """A column for the method's own solution of each row of `loads`."""
-        if self._splits(loads, data):
-            real = self.solve_many(loads.real, data.real, request)
-            return real + 1j * self.solve_many(loads.imag, data.imag, request)
+    @cached_property
+    def system(self) -> PreconditionedSystem:
+        """The fine system, with this space as its coarse level."""
+        return PreconditionedSystem.calibrated(self._problem, self.space.galerkin)
 
-        lifted = self._cases.lifted(data)
-        solutions = np.empty(loads.shape, dtype=self._operator.dtype)
-        for start in range(0, len(loads), _BATCH):
-            cases = [self._cases.pose(load, data, lifted) for load in loads[start : start + _BATCH]]
-            for k, solution in enumerate(self._own_solutions(cases, request), start):
-                solutions[k] = solution.values
-        return solutions.T
+    def informed_space(self) -> CoarseSpace:
+        """The space, with all that the solves have seen of the residual indicator."""
+        return replace(self.space, effectivity=self._check.effectivity)
 
-    def estimate(self, load: Scalars, data: Scalars, solution: Scalars) -> float:
-        """The relative error of an approximate `solution`."""
-        parts = [(load, data, solution)]
-        if self._splits(load, data, solution):
-            parts = [(load.real, data.real, solution.real), (load.imag, data.imag, solution.imag)]
-        norms = np.linalg.norm([self._error_and_size(*part) for part in parts], axis=0)
-        return float(ratios(norms[:1], norms[1:])[0])
-
-    def _splits(self, *arrays: Scalars) -> bool:
-        """Whether complex data meets a real operator, which then takes its two parts in turn."""
-        return self._operator.dtype.kind != "c" and any(map(np.iscomplexobj, arrays))
-
-    def _finished(self, case: Case, values: Scalars, error: float | None, steps: int) -> Solution:
-        return Solution(self._cases.finish(case, values), error, steps)
-
-    def _own_solutions(self, cases: list[Case], request: Request) -> list[Solution]:
-        """The method's solutions. Those that are not iterated on share one coarse solve."""
-        solutions: dict[int, Solution] = {}
-        waiting: dict[int, tuple[Fit, Correction | None]] = {}
-        loads = np.empty((len(cases), len(self._layout.dofs)), dtype=self._operator.dtype)
-        for k, case in enumerate(cases):
-            fit = self._fit(case.load)
-            if not request.collocation and (iterated := self._iterated(case, fit)):
+    def _solve_batch(
+        self, batch: list[RightHandSide], *, collocation: bool, check: bool
+    ) -> list[Solution]:
+        """The loads that are not iterated on share one pass over the basis."""
+        cases = dict(enumerate(map(self._balanced, batch)))
+        solutions = {}
+        for k in [] if collocation else list(cases):
+            if iterated := self._iterated_if_rough(cases[k]):
                 solutions[k] = iterated
-                continue
-            correction = self._correction(case, fit)
-            self._write_coarse_load(loads[len(waiting)], case, fit, correction)
-            waiting[k] = fit, correction
-        if not waiting:
-            return list(solutions.values())
+                del cases[k]
+        if cases:
+            functions = self._functions(list(cases.values()), collocation)
+            for (k, case), values in zip(cases.items(), functions, strict=True):
+                solutions[k] = self._judged(case, self._completed(case, values), check)
+        return [solutions[k] for k in range(len(batch))]
 
-        if request.collocation:
-            strengths = [f.strengths - (c.strengths if c else 0) for f, c in waiting.values()]
-            coarse = self.system.basis.prolong(self._collocate(np.transpose(strengths)))
-        else:
-            coarse = self.system.project(loads[: len(waiting)].T)
-        for values, (k, (fit, correction)) in zip(coarse.T, waiting.items(), strict=True):
-            if correction is not None:
-                values += correction.values
-            judged = self._judge(cases[k], fit, values, request.check)
-            solutions[k] = self._finished(cases[k], *judged)
-        return [solutions[k] for k in range(len(cases))]
+    def _balanced(self, rhs: RightHandSide) -> _Balanced:
+        """Take the offset's load and the net forces out of a load, and fit the sources to it."""
+        layout = self._layout
+        null_space = self._problem.null_space
+        lifting = rhs.lifting
+        load = rhs.load
+        if lifting.offset_load is not None:
+            load = load - layout.from_dofs.add(lifting.offset_load * (layout.sharing > 0))
+        net = np.zeros(0)
+        if null_space.count:
+            boundary_load = 0 if lifting.boundary_load is None else lifting.boundary_load
+            net = null_space.net_forces(layout.split_load(load) - boundary_load)
+            load = load - layout.from_dofs.add(null_space.loads @ net)
+        return _Balanced(rhs, null_space.motion(net), self._fit(load))
 
-    def _iterated(self, case: Case, fit: Fit) -> Solution | None:
+    def _iterated_if_rough(self, case: _Balanced) -> Solution | None:
         """The solution to the space's own accuracy, if the load is rough nearly everywhere."""
-        rough = self._layout.comm.allreduce(int(fit.rough.sum()))
+        rough = self._layout.comm.allreduce(int(case.fit.rough.sum()))
         if rough <= _WIDESPREAD * self._layout.coarse.count:
             return None
+        lowest, highest = _ACCURACY
+        rtol = min(self.space.options.tol or max(self.space.accuracy, lowest), highest)
         try:
-            return self._finished(case, *self.control.solve(case.task, self._judge.own_accuracy))
+            return solve_to(self.system, case.rhs, rtol)
         except NotReachedError:  # Correctors always give an answer, which is then checked.
             return None
 
-    def _correction(self, case: Case, fit: Fit) -> Correction | None:
+    def _functions(self, cases: list[_Balanced], collocation: bool) -> Scalars:
+        """For each load, a row with the broken sum of its correctors and basis functions."""
+        corrections = list(map(self._correction, cases))
+        pairs = list(zip(cases, corrections, strict=True))
+        if collocation:
+            strengths = [s.fit.strengths - (c.strengths if c else 0) for s, c in pairs]
+            functions = self.space.basis.prolong(self._collocate(np.transpose(strengths))).T
+        else:
+            loads = np.empty((len(cases), len(self._layout.dofs)), self._problem.operator.dtype)
+            for load, (case, correction) in zip(loads, pairs, strict=True):
+                np.multiply(case.fit.load, self._layout.shares, out=load)
+                if case.rhs.lifting.boundary_load is not None:
+                    load -= case.rhs.lifting.boundary_load
+                if correction is not None:
+                    load -= correction.load
+            functions = self.space.galerkin.project(loads.T).T
+        for values, correction in zip(functions, corrections, strict=True):
+            if correction is not None:
+                values += correction.values
+        return functions
+
+    def _correction(self, case: _Balanced) -> Correction | None:
         """The correctors of the rough cells and of the Dirichlet values, if there are any."""
+        fit = case.fit
+        boundary_load = case.rhs.lifting.boundary_load
         rough = self._fit.rough_part(fit) if anywhere(self._layout.comm, fit.rough) else None
-        if case.lifted is None:
+        if boundary_load is None:
             return None if rough is None else self._correctors(rough)
-        return self._correctors(-case.lifted.load if rough is None else rough - case.lifted.load)
+        return self._correctors(-boundary_load if rough is None else rough - boundary_load)
 
-    def _write_coarse_load(
-        self, out: Scalars, case: Case, fit: Fit, correction: Correction | None
-    ) -> None:
-        """The broken load that lifting and correctors leave to the space."""
-        np.multiply(fit.load, self._layout.shares, out=out)
-        if case.lifted is not None:
-            out -= case.lifted.load
-        if correction is not None:
-            out -= correction.load
+    def _completed(self, case: _Balanced, values: Scalars) -> Scalars:
+        """A broken function with its motion and its lifting, on the owned dofs."""
+        scatter = self._layout.from_dofs
+        null_space = self._problem.null_space
+        lifted = case.rhs.lifting.values
+        if not null_space.count:
+            return scatter.insert(values) + lifted
+        whole = null_space.placed(values, case.motion) + scatter.gather(lifted)
+        return scatter.insert(null_space.normalized(whole))
 
-    def _error_and_size(self, load: Scalars, data: Scalars, solution: Scalars) -> Floats:
-        """The norms of a solution's error and of the fine solution."""
-        layout = self._layout
-        task = self._cases.pose(load, data, self._cases.lifted(data)).task
-        given = layout.from_dofs.gather(solution.astype(self._operator.dtype))
-        if task.offset is not None:
-            given = given - task.offset
-        given = self.floating.relaxed(given)
-        values = given * (layout.sharing > 0)
-        error, _ = self.control.estimate(task, values)
-        fine = task.varying(values + layout.from_dofs.gather(error))
-        whole = fine
-        if task.offset is not None and not self._cases.lifting.ignores_constants:
-            whole = fine + task.offset
-        functions = fine - given, whole
-        return np.sqrt([self._operator.squared_norm(self.floating.relaxed(f)) for f in functions])
+    def _judged(self, case: _Balanced, values: Scalars, check: bool) -> Solution:
+        """Hold a solution to `tol` where that is promised, or else `check` it."""
+        comm = self._layout.comm
+        rhs, fit = case.rhs, case.fit
+        tol = self.space.options.tol
+        if tol is not None:
+            # `tol` does not cover the smooth remainder of a load, unless there are correctors too.
+            corrected = rhs.lifting.boundary_load is not None or anywhere(comm, fit.rough)
+            if corrected or (self.space.met and not anywhere(comm, fit.smooth)):
+                return self._check.hold_to(tol, rhs, values, typical=not corrected)
+        if not check:
+            return Solution(values)
+
+        def unresolved() -> Scalars:
+            return self._layout.from_dofs.insert(fit.remainder - self._fit.rough_part(fit))
+
+        return Solution(values, self._check.warn_if_poor(rhs, values, unresolved))
+
+    def _error_and_size(self, data: Data) -> Floats:
+        """The norms of the error and of the fine solution, for a load and an approximation."""
+        load, given = data.loads.astype(self._problem.operator.dtype)
+        lifting = Lifting.of(self._problem.operator, data.boundary_values)
+        rhs = pose(self._problem, load, lifting, data.terms)
+        values = given.copy()
+        values[self._layout.fixed] = data.boundary_values
+        error = error_of(self.system, rhs.load, values)
+        norms = self.system.norms
+        return np.array(
+            [norms.of_error(error + (values - given))[0], norms.of_solution(values + error)[0]]
+        )
+
+    @cached_property
+    def _check(self) -> Check:
+        solver = proxy(self)  # A cycle would keep the basis alive after the space is gone.
+        return Check(self.space, Norms(self._problem.operator), lambda: solver.system)
 
     @cached_property
     def _correctors(self) -> Correctors:
-        wanted = max(_ROOM_SHARE * self.system.basis.nbytes, _LEAST_ROOM)
+        wanted = max(_ROOM_SHARE * self.space.basis.nbytes, _LEAST_ROOM)
         room = int(min(wanted, _SPARE_SHARE * spare_memory()))
-        return Correctors(self._operator, self._sources, self.layers, room)
+        operator = self._problem.null_space.regularized
+        return Correctors(operator, self._problem.sources, self.space.layers, room)
 
     @cached_property
     def _collocate(self) -> CoarseSolver:
-        """Remark 5.1: expands a combination of the sources in those of the basis."""
-        basis = self.system.basis
-        added = split_keys(basis.keys)[1] >= self._sources.capacity
+        """Expands a combination of the sources in those that the basis responds to."""
+        basis = self.space.basis
+        sources = self._problem.sources
+        added = split_keys(basis.keys)[1] >= sources.capacity
         comm = self._layout.comm
-        if anywhere(comm, added) or basis.dim != comm.allreduce(len(self._sources)):
+        if anywhere(comm, added) or basis.dim != comm.allreduce(len(sources)):
             raise SLODValueError(
                 "Collocation needs exactly one basis function per source, which this space has "
-                "not: `tol` has enriched it, or some cells lie wholly under a Dirichlet "
-                "condition. Use variant='galerkin'."
+                "not: it was enriched to reach its accuracy, or some cells lie wholly under a "
+                "Dirichlet condition. Use variant='galerkin'."
             )
-        return CoarseSolver(basis.strengths, self._options, definite=False)
+        return CoarseSolver(basis.strengths, self.space.options.solver, definite=False)

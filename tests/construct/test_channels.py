@@ -9,7 +9,7 @@ from problems import Problem, box, diffusion, elasticity, inclusions, paper
 from scipy.ndimage import gaussian_filter
 
 import dolfinx_slod as slod
-from dolfinx_slod.construct import effort
+from dolfinx_slod.construct import budget
 from dolfinx_slod.patches.channels import Channels
 
 
@@ -46,11 +46,11 @@ def galerkin_error(problem, space):
 @pytest.mark.parametrize("count", [1, 3, 5])
 def test_a_cell_has_a_channel_for_each_stripe_through_it(count):
     values = stripes(count)
-    setting = diffusion(box(48), values).space((3, 3), 1)._views.built.setting
-    found = Channels.find(setting.operator, cut=0.01)
+    problem = diffusion(box(48), values).space((3, 3), 1)._handle.solver.space.problem
+    found = Channels.find(problem.operator, threshold=0.01)
     # The stripes of the other cells end on the boundary, where they are held.
-    for label, own in zip(setting.layout.coarse.owned, found.values, strict=True):
-        in_the_middle = np.isclose(setting.layout.coarse.centres[label, 0], 0.5)
+    for label, own in zip(problem.layout.coarse.owned, found.values, strict=True):
+        in_the_middle = np.isclose(problem.layout.coarse.centres[label, 0], 0.5)
         assert own.shape[1] == (count if in_the_middle else 0)
 
 
@@ -143,8 +143,8 @@ def test_tol_adds_sources_before_it_grows_patches(capsys):
 
 
 def test_the_search_stops_with_its_figure_when_the_work_is_spent(monkeypatch):
-    monkeypatch.setattr(effort, "_LEAST_ALLOWANCE", 0)
-    monkeypatch.setattr(effort, "_ROUNDS_WORTH", 1.001)
+    monkeypatch.setattr(budget, "_LEAST_ALLOWANCE", 0)
+    monkeypatch.setattr(budget, "_ROUNDS_WORTH", 1.001)
     problem = diffusion(box(64), blobs(64, 1e-6))
     with pytest.warns(slod.SLODWarning, match=r"error is \d.*would take too long"):
         space = problem.space((16, 16), tol=1e-2)

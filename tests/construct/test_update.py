@@ -20,13 +20,13 @@ from changes import (
     scale,
 )
 from dolfinx import fem, mesh
+from events import logged
 from petsc4py import PETSc
 from problems import boundary_dofs, box, diffusion, interpolate
 
 import dolfinx_slod as slod
+from dolfinx_slod.coarse.matrices import mended_matrix
 from dolfinx_slod.patches.loop import PatchLoop
-from dolfinx_slod.solve.control import ErrorControl
-from dolfinx_slod.solve.matrices import mended_matrix
 
 
 def assert_as_new(problem, space, layers=1, coarse=COARSE, **options):
@@ -184,10 +184,10 @@ def test_a_loaded_space(folder, options):
 
 def test_the_coarse_matrix_is_mended_when_patches_grow():
     problem = scalar()
-    small, large = (problem.space(COARSE, layers)._views.built for layers in (1, 2))
-    old = small.solver.system.matrix.matrix
-    mended = mended_matrix(old, large.basis, large.made_for, np.arange(large.basis.dim))
-    assert_equal_matrices(mended, large.solver.system.matrix.matrix)
+    small, large = (problem.space(COARSE, layers)._handle.solver.space for layers in (1, 2))
+    old = small.galerkin.matrix.matrix
+    mended = mended_matrix(old, large.basis, large.problem.operator, np.arange(large.basis.dim))
+    assert_equal_matrices(mended, large.galerkin.matrix.matrix)
 
 
 def test_matrices_correctors_and_averages_follow():
@@ -272,7 +272,7 @@ def test_a_failed_update_leaves_the_space_as_it_was(factor, cause):
 def test_many_updates_leave_no_drift_and_no_garbage():
     problem = scalar(16)
     space = problem.space((4, 4), 1)
-    first = weakref.ref(space._views.built)
+    first = weakref.ref(space._handle.solver.space)
     rng = np.random.default_rng(0)
 
     def memory_after(updates):
@@ -290,19 +290,19 @@ def test_many_updates_leave_no_drift_and_no_garbage():
     finally:
         tracemalloc.stop()
     assert first() is None
-    assert late - early < space._views.built.basis.nbytes * 4  # Keeping each would make it 12.
+    assert (
+        late - early < space._handle.solver.space.basis.nbytes * 4
+    )  # Keeping each would make it 12.
     assert_as_new(problem, space, coarse=(4, 4))
 
 
-def test_a_contrast_that_has_grown_costs_one_estimate_and_no_more(monkeypatch):
+def test_a_contrast_that_has_grown_costs_one_estimate_and_no_more(caplog):
     problem = scalar()
     space = problem.space(COARSE, 2)
     space.solve(problem.L)
-    estimates = []
-    estimate = ErrorControl.estimate
-    monkeypatch.setattr(ErrorControl, "estimate", lambda *a: estimates.append(1) or estimate(*a))
-    for factor in (1e6, 0.9, 1.1, 0.9):
-        scale(problem.coefficient, factor)
-        space.update()
-        assert fine_error(problem, space.solve(problem.L)) < 0.05
-    assert len(estimates) == 1
+    with logged(caplog, problem) as count:
+        for factor in (1e6, 0.9, 1.1, 0.9):
+            scale(problem.coefficient, factor)
+            space.update()
+            assert fine_error(problem, space.solve(problem.L)) < 0.05
+    assert count("Estimated") == 1

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from scipy.sparse import coo_array, csgraph, csr_array
+from scipy.sparse import coo_array, csgraph
 
 from dolfinx_slod import SLODError
 from dolfinx_slod.linalg.loops import (
     BlockDiagonal,
     Summation,
-    SymmetricMatrix,
     connected,
     number,
     weighted_sizes,
@@ -47,15 +46,6 @@ def test_connected(count):
     links = rows[:, :2].ravel(), rows[:, 1:].ravel()
     graph = coo_array((np.ones(2 * count), links), shape=(700, 700))
     np.testing.assert_equal(connected(rows, 700), csgraph.connected_components(graph, False))
-
-
-@pytest.mark.parametrize("factor", [1, 2 - 1j])
-def test_symmetric_matrix(factor):
-    rng = np.random.default_rng(0)
-    half = factor * rng.normal(size=(40, 40)) * (rng.random((40, 40)) < 0.1)
-    x = rng.normal(size=40)
-    y = SymmetricMatrix(csr_array(half + half.T)) @ x
-    np.testing.assert_allclose(y, (half + half.T) @ x, atol=1e-12, strict=True)
 
 
 def test_too_many_keys_are_refused():

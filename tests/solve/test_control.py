@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import ufl
+from events import logged
 from everyday import (
     cooled_wall,
     elastic,
@@ -17,7 +18,6 @@ from everyday import (
 from problems import Problem, channels, paper
 
 import dolfinx_slod as slod
-from dolfinx_slod.solve.control import ErrorControl
 
 HARD = {
     "anisotropy": lambda: fibres_in_circles(64),
@@ -51,14 +51,12 @@ def test_rtol_and_the_estimate(case):
         assert problem.value_error(uh) <= 100 * rtol
 
 
-def test_where_rounding_sets_the_limit_it_is_met_or_refused():
+def test_a_tolerance_below_the_rounding_errors_is_refused_and_a_larger_one_is_met():
     problem = grains(1e-12, 64)
-    try:
-        uh = problem.space(None).solve(problem.L, rtol=1e-6)
-    except slod.SLODError as refusal:
-        assert "rounding errors keep the error at" in str(refusal)
-    else:
-        assert problem.error(uh) <= 1e-6
+    space = problem.space(None)
+    with pytest.raises(slod.SLODError, match="rounding errors keep the error at"):
+        space.solve(problem.L, rtol=1e-13)
+    assert problem.error(space.solve(problem.L, rtol=1e-2)) <= 1e-2
 
 
 @pytest.mark.parametrize(
@@ -101,13 +99,14 @@ def test_ten_percent_always_warns_and_one_percent_never(make):
     assert seen == {True, False}
 
 
-def test_after_the_first_good_solution_the_check_is_cheap(monkeypatch):
+def test_after_the_first_good_solution_the_check_is_cheap(caplog):
     problem = paper(64)
     space = problem.space((16, 16), 2)
-    space.solve(problem.L)
-    monkeypatch.setattr(ErrorControl, "estimate", lambda *_: pytest.fail("the error was estimated"))
     smooth = waving(problem, 2)
-    assert smooth.error(space.solve(smooth.L)) < 0.01
+    with logged(caplog, problem) as count:
+        space.solve(problem.L)
+        assert smooth.error(space.solve(smooth.L)) < 0.01
+    assert count("Estimated") == 1
 
 
 @pytest.mark.parametrize(("slope", "warns"), [(0, False), (3e-5, True)])

@@ -49,11 +49,11 @@ def test_what_is_kept_stays_within_its_room(base, monkeypatch):
     monkeypatch.setattr(solver, "_LEAST_ROOM", 0)
     monkeypatch.setattr(solver, "_ROOM_SHARE", 0.5)
     space = problem.space(COARSE, 2)
-    built = space._views.built
+    held = space._handle.solver
     for k in range(1, 4):
         g.interpolate(lambda x, k=k: np.sin(3 * k * x[0]) + x[1])
         uh = space.solve(base.L)
-        assert 0 < built.solver._correctors.nbytes <= built.basis.nbytes / 2
+        assert 0 < held._correctors.nbytes <= held.space.basis.nbytes / 2
     assert problem.error(uh, problem.space(COARSE, 2).solve(base.L)) < 1e-10
 
 
@@ -107,5 +107,5 @@ def test_little_is_kept_where_memory_is_short(base, monkeypatch):
     for k in range(1, 4):
         g.interpolate(lambda x, k=k: np.sin(3 * k * x[0]) + x[1])
         uh = space.solve(base.L)
-    assert space._views.built.solver._correctors.nbytes <= 100_000
+    assert space._handle.solver._correctors.nbytes <= 100_000
     assert problem.error(uh) < 1e-2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars, segments_of
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.patches.operator import BrokenOperator
 
@@ -39,9 +39,9 @@ def describe_form(operator: BrokenOperator) -> Attributes:
     return {"sign": operator.traits.sign, "numbers": "real" if operator.traits.real else "complex"}
 
 
-def dirichlet_dofs(setting: Setting) -> np.ndarray:
+def dirichlet_dofs(problem: PartitionedProblem) -> np.ndarray:
     """Whether each broken dof has a Dirichlet condition."""
-    return (setting.layout.sharing == 0) & ~setting.layout.void
+    return (problem.layout.sharing == 0) & ~problem.layout.void
 
 
 def fingerprint(operator: BrokenOperator) -> Scalars:
@@ -49,10 +49,10 @@ def fingerprint(operator: BrokenOperator) -> Scalars:
     return operator @ _cosines(operator.layout.starts)
 
 
-def source_fingerprint(setting: Setting) -> Floats:
+def source_fingerprint(problem: PartitionedProblem) -> Floats:
     """The mean over its cell of each source times the function with dofs (cos 0, cos 1, ...)."""
-    sources = setting.sources
-    return sources.integrate(_cosines(setting.layout.starts)) / sources.volumes
+    sources = problem.sources
+    return sources.integrate(_cosines(problem.layout.starts)) / sources.volumes
 
 
 def _cosines(starts: Ints) -> Floats:

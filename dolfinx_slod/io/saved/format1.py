@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Ints, sum_at
-from dolfinx_slod.construct.pipeline import Built
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.fem.quadrature import element_masses
 from dolfinx_slod.io.saved.format import Attributes
@@ -18,7 +18,6 @@ from dolfinx_slod.partition.boxes import Boxes
 from dolfinx_slod.partition.graphs import neighbourhoods
 from dolfinx_slod.patches.block import Block, split_keys
 from dolfinx_slod.patches.sources import Sources
-from dolfinx_slod.solve.loads import SourceFit
 
 
 def completed(attributes: Attributes, geometry: Geometry, labels: Ints) -> Attributes:
@@ -39,18 +38,18 @@ def completed(attributes: Attributes, geometry: Geometry, labels: Ints) -> Attri
     }
 
 
-def with_whole_sources(setting: Setting) -> Setting:
-    """The setting with sources that also cover fine cells of zero coefficient. Collective.
+def with_whole_sources(problem: PartitionedProblem) -> PartitionedProblem:
+    """The problem with sources that also cover fine cells of zero coefficient. Collective.
 
-    It takes over the layout of `setting`, which must not be used again.
+    It takes over the layout of `problem`, which must not be used again.
     """
-    layout = setting.layout
+    layout = problem.layout
     if layout.comm.allreduce(bool(layout.solid.all()), op=MPI.LAND):
-        return setting
-    masses = layout.from_elements.gather(element_masses(setting.fine))
+        return problem
+    masses = layout.from_elements.gather(element_masses(problem.fine))
     layout.masses = sum_at(layout.element_nodes.ravel(), masses.ravel(), len(layout.nodes))
-    sources = Sources(setting.fine, layout, 0)
-    return replace(setting, sources=sources, fit=SourceFit(layout, sources))
+    sources = Sources(problem.fine, layout, 0)
+    return replace(problem, sources=sources)
 
 
 def in_order(block: Block) -> Block:
@@ -59,17 +58,17 @@ def in_order(block: Block) -> Block:
     return Block(block.keys[order], block.values.take(order, 1), block.strengths.take(order, 1))
 
 
-def ready_for_update(built: Built) -> Built:
+def ready_for_update(space: CoarseSpace) -> CoarseSpace:
     """The space, marked so that `update` renews all cells if its patches are smaller than now.
 
     Cells that only nearly touch were no neighbours. Collective.
     """
-    layout = built.setting.layout
-    present = neighbourhoods(layout.graph, layout.coarse.owned, built.solver.layers).nnz
-    stored = sum(len(np.unique(split_keys(block.keys)[0])) for block in built.basis.blocks)
-    if not METHODS[built.options.method].cellwise or layout.comm.allreduce(present - stored) == 0:
-        return built
-    return replace(built, cramped=True)
+    layout = space.problem.layout
+    present = neighbourhoods(layout.graph, layout.coarse.owned, space.layers).nnz
+    stored = sum(len(np.unique(split_keys(block.keys)[0])) for block in space.basis.blocks)
+    if not METHODS[space.options.method].cellwise or layout.comm.allreduce(present - stored) == 0:
+        return space
+    return replace(space, cramped=True)
 
 
 def _boxes(geometry: Geometry, labels: Ints) -> tuple[int, ...]:

@@ -3,13 +3,12 @@
 from typing import Any
 
 from dolfinx_slod.arrays import Ints
-from dolfinx_slod.construct.options import Options
-from dolfinx_slod.construct.pipeline import Built
-from dolfinx_slod.construct.setting import Setting
-from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.coarse.basis import Basis
+from dolfinx_slod.coarse.galerkin import Galerkin
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import CoarseSpace
+from dolfinx_slod.fem.assembled import AssembledProblem
 from dolfinx_slod.fem.discretization import Discretization
-from dolfinx_slod.fem.elements import assemble_operator
-from dolfinx_slod.fem.quadrature import element_masses
 from dolfinx_slod.io.saved import format1, recipe, soundness
 from dolfinx_slod.io.saved.format import (
     Attributes,
@@ -22,39 +21,39 @@ from dolfinx_slod.io.saved.opening import opened
 from dolfinx_slod.io.saved.refusals import mismatch, reading
 from dolfinx_slod.io.saved.stored import StoredCells, stored_labels, stored_originals
 from dolfinx_slod.linalg.direct import SolverOptions
-from dolfinx_slod.partition.labels import Labelling
 from dolfinx_slod.patches.channels import Channels
-from dolfinx_slod.solve.basis import Basis
-from dolfinx_slod.solve.coarse_system import CoarseSystem
+from dolfinx_slod.patches.sources import DEGREES
 
 
-def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> Built:
+def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> CoarseSpace:
     """The saved space, distributed like the mesh of `fine`. Collective."""
     with opened(fine.comm, path) as file:
         attributes, labels, originals = _header(path, file, fine)
         with reading(fine.comm, path):
             options = recipe.options_of(path, attributes, solver)
         labelling = recipe.labelling_of(attributes, fine.geometry, labels, originals)
-        setting = _setting(fine, labelling, options)
-        stored = _matching_cells(path, file, attributes, setting)
-        if options.cut:
+        degree = DEGREES.index(attributes["sources"])
+        problem = PartitionedProblem.gather(AssembledProblem.of(fine), labelling, degree)
+        stored = _matching_cells(path, file, attributes, problem)
+        if threshold := float(attributes.get("cut", 0)):
             with reading(fine.comm, path):
-                channels = Channels(options.cut, stored.channels())
-            setting = setting.with_sources(setting.sources.degree, channels)
+                channels = Channels(threshold, stored.channels())
+            problem = problem.with_sources(problem.sources.degree, channels)
         with reading(fine.comm, path):
-            stored.require_sources(setting)
+            stored.require_sources(problem)
             blocks = stored.blocks()
 
     first_format = attributes["version"] == 1
     if first_format:
-        setting = format1.with_whole_sources(setting)
-        basis = soundness.sound_basis(path, setting, list(map(format1.in_order, blocks)))
+        problem = format1.with_whole_sources(problem)
+        basis = soundness.sound_basis(path, problem, list(map(format1.in_order, blocks)))
     else:
-        basis = Basis(setting.layout, blocks, setting.operator.dtype)
-    system = CoarseSystem(basis, setting.floating.anchored, solver)
-    gains = recipe.gains_of(attributes)
-    built = Built.of(setting, options, system, stored.layers, gains, bool(attributes["met"]))
-    return format1.ready_for_update(built) if first_format else built
+        basis = Basis(problem.layout, blocks, problem.operator.dtype)
+    galerkin = Galerkin.of(basis, problem.null_space.regularized, solver)
+    effectivity = recipe.effectivity_of(attributes, problem)
+    met = bool(attributes["met"])
+    space = CoarseSpace(problem, options, galerkin, stored.layers, met=met, effectivity=effectivity)
+    return format1.ready_for_update(space) if first_format else space
 
 
 def _header(path: FilePath, file: Any, fine: Discretization) -> tuple[Attributes, Ints, Ints]:
@@ -72,30 +71,21 @@ def _header(path: FilePath, file: Any, fine: Discretization) -> tuple[Attributes
     return attributes, labels, originals
 
 
-def _setting(fine: Discretization, labelling: Labelling, options: Options) -> Setting:
-    """The problem on the stored cells. Unlike a build, this chooses and advises nothing."""
-    assert options.degree is not None
-    assembler = Assembler(fine)
-    elements = assemble_operator(fine, assembler)
-    masses = element_masses(fine)
-    return Setting.gather(fine, assembler, elements, masses, labelling, options.degree)
-
-
 def _matching_cells(
-    path: FilePath, file: Any, attributes: Attributes, setting: Setting
+    path: FilePath, file: Any, attributes: Attributes, problem: PartitionedProblem
 ) -> StoredCells:
     """The owned cells in the file, if they are for this problem.
 
     One comparison follows another on all ranks, so that the refusal names the first cause.
     """
-    comm = setting.layout.comm
+    comm = problem.layout.comm
     with reading(comm, path):
-        stored = StoredCells(path, file, setting)
+        stored = StoredCells(path, file, problem)
         stored.require_geometry()
     with reading(comm, path):
         stored.require_conditions()
     with reading(comm, path):
-        _require_same(path, "coefficient or form", attributes, describe_form(setting.operator))
+        _require_same(path, "coefficient or form", attributes, describe_form(problem.operator))
         stored.require_coefficient()
     return stored
 

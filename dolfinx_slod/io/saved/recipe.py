@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints
-from dolfinx_slod.construct.options import Options
-from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import CoarseSpace, Effectivity
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.io.saved.format import Attributes, FilePath
@@ -23,24 +24,25 @@ from dolfinx_slod.patches.sources import DEGREES
 _HARMONICS = {"random": RandomHarmonics, "steklov": SteklovHarmonics}
 
 
-def describe_build(built: Built) -> Attributes:
-    """The options, the kind of partition, and what is known of the error."""
-    options = built.options
-    labelling = built.setting.layout.coarse.labelling
-    gains = built.solver.control.gains
+def describe_build(space: CoarseSpace) -> Attributes:
+    """The options, the kind of partition, and what is known of the error. Collective."""
+    options = space.options
+    labelling = space.problem.layout.coarse.labelling
+    effectivity = space.effectivity
+    contrast = space.problem.operator.contrast
     boxes = labelling.frame.shape if isinstance(labelling.frame, Boxes) else np.zeros(0)
     return {
         "method": options.method,
-        "sources": DEGREES[built.setting.sources.degree],
-        "auto": int(options.auto),
-        "cut": built.setting.sources.cut,
+        "sources": DEGREES[space.problem.sources.degree],
+        "auto": int(options.degree is None),
+        "cut": space.problem.sources.threshold,
         "harmonics": _describe_harmonics(options.harmonics),
         "layers": min(options.layers or 0, np.iinfo(np.int64).max),
         "tol": options.tol or 0.0,
         "periodic": int(options.periodic),
         "iterated": int(options.iterated),
-        "met": int(built.solver.met),
-        "gains": np.array([] if gains is None else gains, dtype=float),
+        "met": int(space.met),
+        "gains": np.array([] if effectivity is None else effectivity.at(contrast), dtype=float),
         "boxes": np.array(boxes, dtype=np.int64),
         "structured": int(labelling.structured),
     }
@@ -59,18 +61,17 @@ def options_of(path: FilePath, attributes: Attributes, solver: SolverOptions) ->
         tol=float(attributes["tol"]) or None,
         method=attributes["method"],
         harmonics=_harmonics_of(attributes["harmonics"]),
-        degree=DEGREES.index(attributes["sources"]),
-        auto=bool(attributes.get("auto", 0)),
-        cut=float(attributes.get("cut", 0)),
+        degree=None if attributes.get("auto", 0) else DEGREES.index(attributes["sources"]),
         periodic=bool(attributes["periodic"]),
         solver=solver,
         iterated=bool(attributes["iterated"]),
     )
 
 
-def gains_of(attributes: Attributes) -> Floats | None:
-    """What the check had learnt of the space's errors."""
-    return attributes["gains"] if len(attributes["gains"]) else None
+def effectivity_of(attributes: Attributes, problem: PartitionedProblem) -> Effectivity | None:
+    """What the check had learnt of the space's errors. Collective."""
+    ratios = attributes["gains"]
+    return Effectivity(ratios, problem.operator.contrast) if len(ratios) else None
 
 
 def labelling_of(

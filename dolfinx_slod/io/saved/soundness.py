@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_slod.arrays import joined
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.basis import Basis
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.io.saved.format import FilePath
 from dolfinx_slod.io.saved.hdf5 import load_h5py
 from dolfinx_slod.io.saved.refusals import DamageError, reading
 from dolfinx_slod.patches.block import Block, split_keys
-from dolfinx_slod.solve.basis import Basis
 
 _METHODS = ("slod", "slod-grouped", "lod", "lod-stabilized")
 #: A smaller `tol` is a zero with a flipped bit.
@@ -59,9 +59,9 @@ def require_sound_tables(file: Any) -> None:
         raise DamageError("its table of coarse cells is impossible")
 
 
-def sound_basis(path: FilePath, setting: Setting, blocks: list[Block]) -> Basis:
+def sound_basis(path: FilePath, problem: PartitionedProblem, blocks: list[Block]) -> Basis:
     """The basis that has these blocks, unless they are damaged. Collective."""
-    layout = setting.layout
+    layout = problem.layout
     with reading(layout.comm, path):
         _require_sound_keys(blocks, layout.coarse.count)
     # A function reaches its own cell, or `Basis` could not number it.
@@ -73,8 +73,8 @@ def sound_basis(path: FilePath, setting: Setting, blocks: list[Block]) -> Basis:
     with reading(layout.comm, path):
         if not np.isin(joined(block.keys for block in blocks), known).all():
             raise DamageError("some of its basis functions have no centre")
-    basis = Basis(layout, blocks, setting.operator.dtype)
-    _require_sound_functions(path, setting, basis)
+    basis = Basis(layout, blocks, problem.operator.dtype)
+    _require_sound_functions(path, problem, basis)
     return basis
 
 
@@ -87,14 +87,14 @@ def _require_sound_keys(blocks: list[Block], cells: int) -> None:
             raise DamageError("the names of its basis functions are impossible")
 
 
-def _require_sound_functions(path: FilePath, setting: Setting, basis: Basis) -> None:
+def _require_sound_functions(path: FilePath, problem: PartitionedProblem, basis: Basis) -> None:
     """Refuse functions that vanish, that jump, or that do not answer their sources. Collective.
 
     A random combination φ of them stands for all. With g for its source, it has one value at each
     shared dof, is zero at the Dirichlet dofs, and satisfies Aφ = g inside each coarse cell.
     """
-    layout = setting.layout
-    operator = setting.floating.anchored
+    layout = problem.layout
+    operator = problem.null_space.regularized
     with np.errstate(all="ignore"):
         sizes = basis.sum_over_cells([np.abs(block.values).sum(axis=0) for block in basis.blocks])
         weights = basis.noise(1)[:, 0] / np.where(sizes > 0, sizes, 1)
@@ -103,7 +103,7 @@ def _require_sound_functions(path: FilePath, setting: Setting, basis: Basis) -> 
         jumps = values - layout.from_dofs.totals(layout.shares * values)
 
         strengths = basis.strengths(weights)
-        residual = operator @ values - setting.sources.load(strengths)
+        residual = operator @ values - problem.sources.load(strengths)
         inner = layout.sharing == 1
         satisfied = np.abs(residual[inner]) <= margin * operator.diagonal[inner]
 

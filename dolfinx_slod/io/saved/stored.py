@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point, joined, offsets_of
-from dolfinx_slod.construct.setting import Setting
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.io.saved.format import FilePath, dirichlet_dofs, fingerprint, source_fingerprint
 from dolfinx_slod.io.saved.refusals import mismatch
@@ -56,12 +56,12 @@ class StoredCells:
         layers: The layers of each owned cell's patch.
     """
 
-    def __init__(self, path: FilePath, file: Any, setting: Setting) -> None:
-        """Find the cells of `setting` in the open `file`."""
+    def __init__(self, path: FilePath, file: Any, problem: PartitionedProblem) -> None:
+        """Find the cells of `problem` in the open `file`."""
         self._path = path
         self._file = file
-        self._setting = setting
-        self._layout = layout = setting.layout
+        self._problem = problem
+        self._layout = layout = problem.layout
         self._first_format = file.attrs["version"] == 1
         self._places = np.argsort(file["cells/label"][:])[layout.coarse.owned]
         self._dofs = file["cells/dofs"][:]
@@ -77,7 +77,7 @@ class StoredCells:
         layout = self._layout
         axes = layout.points.shape[1]
         stored = joined(self._read("nodes/point", self._dofs // layout.components * axes), float)
-        extent = self._setting.fine.geometry.extent
+        extent = self._problem.fine.geometry.extent
         margin = _SAME * extent + _ROUNDING * np.abs(layout.points).max(initial=0)
         same = np.array_equal(self._dofs[self._places], np.diff(layout.starts))
         if not same or not np.all(np.abs(stored - layout.points.ravel()) <= margin):
@@ -86,12 +86,12 @@ class StoredCells:
     def require_conditions(self) -> None:
         """Refuse other Dirichlet dofs."""
         stored = joined(self._read("dofs/fixed", self._dofs), np.uint8)
-        self._require("set of Dirichlet dofs", stored == dirichlet_dofs(self._setting))
+        self._require("set of Dirichlet dofs", stored == dirichlet_dofs(self._problem))
 
     def require_coefficient(self) -> None:
         """Refuse another matrix. In format 1 it includes the springs of floating parts."""
-        setting = self._setting
-        operator = setting.floating.anchored if self._first_format else setting.operator
+        problem = self._problem
+        operator = problem.null_space.regularized if self._first_format else problem.operator
         stored = joined(self._read("dofs/fingerprint", self._dofs), float)
         differences = np.abs(stored - fingerprint(operator))
         self._require("coefficient or form", differences <= _SAME * operator.diagonal)
@@ -103,12 +103,12 @@ class StoredCells:
         values = zip(self._read("channels/value", elements * counts), self._places, strict=True)
         return [own.reshape(elements[place], counts[place]) for own, place in values]
 
-    def require_sources(self, setting: Setting) -> None:
-        """Refuse a setting with other sources, to which the stored strengths would not refer."""
-        same = np.array_equal(self._sources[self._places], np.diff(setting.sources.starts))
+    def require_sources(self, problem: PartitionedProblem) -> None:
+        """Refuse a problem with other sources, to which the stored strengths would not refer."""
+        same = np.array_equal(self._sources[self._places], np.diff(problem.sources.starts))
         if same and not self._first_format:
             stored = joined(self._read("sources/fingerprint", self._sources), float)
-            same = bool(np.all(np.abs(stored - source_fingerprint(setting)) <= _SAME_SOURCE))
+            same = bool(np.all(np.abs(stored - source_fingerprint(problem)) <= _SAME_SOURCE))
         if not same:
             raise mismatch(self._path, "set of sources", "its coarse cells carry other polynomials")
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_slod.arrays import Ints
-from dolfinx_slod.construct.pipeline import Built
+from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.errors import SLODError, collective
 from dolfinx_slod.io.saved import seal
 from dolfinx_slod.io.saved.format import (
@@ -43,24 +43,26 @@ class _Column(NamedTuple):
     pieces: list[np.ndarray]
 
 
-def save(path: FilePath, built: Built) -> None:
+def save(path: FilePath, space: CoarseSpace) -> None:
     """Write beside `path`, and rename once the file is whole. Collective."""
-    comm = built.basis.layout.comm
+    comm = space.basis.layout.comm
     with collective(comm):
         load_h5py()
         target = Path(path).resolve()
     target, token = comm.bcast((target, uuid.uuid4().hex[:8]))
     partial = target.with_name(f"{target.name}.{token}.partial")
 
-    columns = _columns(built)
+    columns = _columns(space)
+    attributes = _attributes(space)
     counts = np.array(comm.allgather([sum(map(len, column.pieces)) for column in columns]))
     sizes = counts.sum(axis=0)
     starts = counts[: comm.rank].sum(axis=0)
     try:
         with collective(comm), _explained(target):
             if comm.rank == 0:
+                _require_replaceable(target)
                 _reserve(partial, target, columns, sizes)
-                _create(partial, _attributes(built), columns, sizes)
+                _create(partial, attributes, columns, sizes)
         for turn in range(comm.size):
             with collective(comm), _explained(target):
                 if comm.rank == turn:
@@ -75,46 +77,57 @@ def save(path: FilePath, built: Built) -> None:
                 partial.unlink()
 
 
-def _columns(built: Built) -> list[_Column]:
-    setting = built.setting
-    layout = setting.layout
+def _columns(space: CoarseSpace) -> list[_Column]:
+    problem = space.problem
+    layout = problem.layout
     owned = layout.coarse.owned
-    blocks = built.basis.blocks
-    scalar = "<f8" if setting.operator.traits.real else "<c16"
+    blocks = space.basis.blocks
+    scalar = "<f8" if problem.operator.traits.real else "<c16"
     elements = np.array([span.stop - span.start for span in layout.element_spans])
     columns = [
         _Column("cells/label", "<i8", [owned]),
         _Column("cells/original", "<i8", [layout.coarse.labelling.originals[owned]]),
-        _Column("cells/layers", "<i8", [built.solver.layers]),
+        _Column("cells/layers", "<i8", [space.layers]),
         _Column("cells/elements", "<i8", [elements]),
         _Column("cells/dofs", "<i8", [np.diff(layout.starts)]),
-        _Column("cells/sources", "<i8", [np.diff(setting.sources.starts)]),
+        _Column("cells/sources", "<i8", [np.diff(problem.sources.starts)]),
         _Column("cells/functions", "<i8", [np.array([len(block.keys) for block in blocks])]),
         _Column("elements/name", "<i8", [layout.element_names]),
         _Column("nodes/point", "<f8", [layout.points.ravel()]),
-        _Column("dofs/fixed", "u1", [dirichlet_dofs(setting)]),
-        _Column("dofs/fingerprint", scalar, [fingerprint(setting.operator)]),
-        _Column("sources/fingerprint", "<f8", [source_fingerprint(setting)]),
+        _Column("dofs/fixed", "u1", [dirichlet_dofs(problem)]),
+        _Column("dofs/fingerprint", scalar, [fingerprint(problem.operator)]),
+        _Column("sources/fingerprint", "<f8", [source_fingerprint(problem)]),
         _Column("functions/key", "<i8", [block.keys for block in blocks]),
         _Column("functions/source", scalar, [block.strengths.ravel() for block in blocks]),
         _Column("functions/value", scalar, [block.values.ravel() for block in blocks]),
     ]
-    if channels := setting.sources.channels:
+    if channels := problem.sources.channels:
         counts = np.array([values.shape[1] for values in channels.values])
         columns.append(_Column("cells/channels", "<i8", [counts]))
         columns.append(_Column("channels/value", "<f8", [v.ravel() for v in channels.values]))
     return columns
 
 
-def _attributes(built: Built) -> Attributes:
+def _attributes(space: CoarseSpace) -> Attributes:
     return {
         "format": FORMAT,
         "version": VERSION,
-        **describe_mesh(built.setting.fine),
-        **describe_element(built.setting.fine),
-        **describe_form(built.setting.operator),
-        **describe_build(built),
+        **describe_mesh(space.problem.fine),
+        **describe_element(space.problem.fine),
+        **describe_form(space.problem.operator),
+        **describe_build(space),
     }
+
+
+def _require_replaceable(target: Path) -> None:
+    """A rename would go around the protection of a file, and would destroy a device or a pipe."""
+    if not target.exists():
+        return
+    mode = target.stat().st_mode
+    if not stat.S_ISREG(mode):
+        raise OSError("it exists, and is not a regular file")
+    if not (mode & 0o222 and os.access(target, os.W_OK)):
+        raise OSError("it is read-only")
 
 
 def _reserve(partial: Path, target: Path, columns: list[_Column], sizes: Ints) -> None:

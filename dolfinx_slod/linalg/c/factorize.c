@@ -150,6 +150,7 @@ PUBLIC int64_t footprint(const Tree *tree) {
 }
 
 PUBLIC void release(Tree *tree) {
+  if (!tree) return;
   free(tree->fronts);
   free(tree->order);
   free(tree->dofs);

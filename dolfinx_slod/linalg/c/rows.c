@@ -71,18 +71,3 @@ PUBLIC Status sum_rows(const Blocks *blocks, const int *numbers, int size, int64
   free(listed);
   return status;
 }
-
-/* y += A x for a symmetric A, of which the rows above the diagonal are compressed. */
-PUBLIC void add_symmetric_product(int size, const scalar *diagonal, const int *starts,
-                                  const int *columns, const scalar *entries,
-                                  const scalar *restrict x, scalar *restrict y) {
-  for (int row = 0; row < size; row++) {
-    prefetch(entries + starts[row] + ENTRIES_AHEAD, 1);
-    scalar sum = diagonal[row] * x[row];
-    for (int k = starts[row]; k < starts[row + 1]; k++) {
-      sum += entries[k] * x[columns[k]];
-      y[columns[k]] += entries[k] * x[row];
-    }
-    y[row] += sum;
-  }
-}

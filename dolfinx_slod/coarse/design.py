@@ -2,30 +2,28 @@
 
 The choice is the cheapest by a model of the work, among those that a model of the error lets
 through. Both depend on the dimension, the size, the components and the wave numbers alone.
-At high contrast the cells also get their channels, which bring the error back to the model's.
+At high contrast the cells also get local spectral modes, which bring the error back to the model's.
 """
 
 from dataclasses import dataclass, replace
 from itertools import product
 from math import comb
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.construct.options import Options
+from dolfinx_slod.coarse.options import DEFAULT_ACCURACY, Options
 from dolfinx_slod.errors import warn
+from dolfinx_slod.fem.assembled import AssembledProblem
 from dolfinx_slod.fem.discretization import Discretization
-from dolfinx_slod.fem.elements import ElementOperator
 from dolfinx_slod.patches.sources import DEGREES
 
 #: Nodes per coarse cell with a given degree of the sources, in 1D, 2D and 3D. These keep the
 #: patches cheap and the coarse problem small.
 _DEFAULT_NODES = {0: (16, 256, 100), 1: (16, 256, 216), 2: (16, 512, 400), 3: (16, 1024, 512)}
 _DEFAULT_LAYERS = 2
-#: What `sources="auto"` aims at without `tol`.
-_DEFAULT_ACCURACY = 1e-3
+#: The operations per second of the core that the model of the work was fitted on.
+_FLOPS = 3e10
 #: With waves, an iteration converges well only if the space is this accurate.
 _WAVE_ACCURACY = 3e-3
 #: A problem that iterates is expected to be solved so often.
@@ -51,16 +49,16 @@ _WAVE_MARGIN = 0.7
 _WIDTHS = (3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128)
 #: A space has at least so many cells, where the mesh has room for them.
 _FEWEST = 16
-#: Beyond this contrast, cells get channels.
+#: Beyond this contrast, cells get spectral modes.
 _HIGH_CONTRAST = 300
 #: They are then at least so many nodes wide in 1D, 2D and 3D, to have far more dofs than sources.
-_WIDTH_WITH_CHANNELS = (3, 16, 8)
-#: The cuts that `tol` tries in turn. Each lies between two eigenvalues of a uniform box.
-CUTS = (0.9, 1.5, 2.5, 4.5)
+_WIDTH_WITH_MODES = (3, 16, 8)
+#: The thresholds that `tol` tries in turn. Each lies between two eigenvalues of a uniform box.
+THRESHOLDS = (0.9, 1.5, 2.5, 4.5)
 #: For an accuracy below this, the first is not worth trying.
-_FIRST_CUT_ACCURACY = 5e-3
+_FIRST_THRESHOLD_ACCURACY = 5e-3
 #: An iteration needs only the modes that would slow it down most.
-_ITERATED_CUT = 0.5
+_ITERATED_THRESHOLD = 0.5
 
 
 @dataclass(frozen=True)
@@ -84,33 +82,37 @@ class Size:
     contrast: float
 
     @classmethod
-    def of(
-        cls, fine: Discretization, elements: ElementOperator, volumes: Floats, contrast: float
-    ) -> "Size":
-        """Measure a problem whose owned fine cells have these volumes. Collective."""
-        comm = fine.comm
-        d = fine.geometry.dimension
-        free = comm.allreduce(fine.dof_count - len(fine.fixed))
-        # A high power mean, so that a few odd cells do not set the wave number.
-        power = comm.allreduce(float(volumes @ elements.wave_numbers**4), op=MPI.SUM)
-        volume = comm.allreduce(float(volumes.sum()))
-        waves = volume * (power / volume) ** (d / 4)
-        contrast = contrast if elements.traits.definite else 1.0
-        return cls(d, fine.components, free / fine.components, fine.geometry.total, waves, contrast)
+    def of(cls, assembled: AssembledProblem) -> "Size":
+        """Measure a problem. Collective."""
+        fine = assembled.fine
+        elements = assembled.elements
+        nodes = fine.comm.allreduce(fine.dof_count - len(fine.fixed)) / fine.components
+        waves = count_waves(fine, assembled.volumes, elements.wave_numbers)
+        contrast = assembled.stiffness.contrast if elements.traits.definite else 1.0
+        return cls(
+            fine.geometry.dimension, fine.components, nodes, fine.geometry.total, waves, contrast
+        )
 
     def cells_for_waves(self, degree: int) -> float:
         """The fewest coarse cells that resolve the waves."""
         return self.waves / _WAVE_LIMIT[degree] ** self.dimension
 
 
+def count_waves(fine: Discretization, volumes: Floats, wave_numbers: Floats) -> float:
+    """`Size.waves`, by a high power mean, so that a few odd cells do not set it. Collective."""
+    power = fine.comm.allreduce(float(volumes @ wave_numbers**4))
+    volume = fine.comm.allreduce(float(volumes.sum()))
+    return volume * (power / volume) ** (fine.geometry.dimension / 4)
+
+
 @dataclass(frozen=True)
 class Design:
-    """A number of coarse cells, the degree of their sources, the layers, and the channels' cut."""
+    """A number of coarse cells, their polynomials' degree, the layers, and the modes' threshold."""
 
     cells: int
     degree: int
     layers: int
-    cut: float = 0.0
+    threshold: float = 0.0
 
 
 def choose(size: Size, options: Options, cells: int | None) -> Design:
@@ -120,17 +122,19 @@ def choose(size: Size, options: Options, cells: int | None) -> Design:
         layers = options.layers or _DEFAULT_LAYERS
         if options.tol is not None:
             layers = first_layers(options.degree, options.tol, options.layers)
-        return Design(cells, options.degree, layers, options.cut)
+        return Design(cells, options.degree, layers)
 
     fixed_layers = options.layers if options.tol is None else None
     layer_choices = [fixed_layers] if fixed_layers else range(1, (options.layers or 4) + 1)
-    cut = _first_cut(size, options)
-    narrowest = _WIDTH_WITH_CHANNELS[size.dimension - 1] if cut else 0
+    threshold = _first_threshold(size, options)
+    narrowest = _WIDTH_WITH_MODES[size.dimension - 1] if threshold else 0
     cell_choices = [cells] if cells else _cell_counts(size, narrowest)
     designs = [Design(*d) for d in product(cell_choices, range(len(DEGREES)), layer_choices)]
     designs = [design for design in designs if _has_room(size, design)]
-    channelled = [replace(design, cut=cut) for design in designs if cut and design.degree]
-    return min(channelled or designs, key=lambda design: _rank(size, design, options))
+    with_modes = [
+        replace(design, threshold=threshold) for design in designs if threshold and design.degree
+    ]
+    return min(with_modes or designs, key=lambda design: _rank(size, design, options))
 
 
 def first_layers(degree: int, tol: float, cap: int | None) -> int:
@@ -173,14 +177,24 @@ def predicted_error(size: Size, design: Design, *, probed: bool = False) -> floa
 
 
 def build_seconds(size: Size, design: Design) -> float:
-    """The part of a build's time that depends on the design, on a core of about 30 Gflop/s."""
+    """The part of a build's time that depends on the design."""
+    d = size.dimension
+    side = design.cells ** (1 / d)
+    sources = size.components * comb(design.degree + d, d)
+    coarse_cut = sources * 2 * min(design.layers, side) * side ** (d - 1)
+    coarse = min((sources * design.cells) ** 3, 10 * coarse_cut**3)
+    patches = design.cells * patch_seconds(size, design.cells, sources, design.layers)
+    return patches + coarse / _FLOPS
+
+
+def patch_seconds(size: Size, cells: int, sources: float, layers: int) -> float:
+    """The time for one patch, among so many `cells` with so many `sources` each."""
     d = size.dimension
     c = size.components
-    nodes = size.nodes / design.cells
-    side = design.cells ** (1 / d)
-    reach = min(design.layers, side)
+    nodes = size.nodes / cells
+    side = cells ** (1 / d)
+    reach = min(layers, side)
     across = min(2 * reach + 1 - reach * (reach + 1) / side, side)  # The boundary cuts patches.
-    sources = c * comb(design.degree + d, d)
     functions = across**d * sources
     face = c * nodes ** (1 - 1 / d)  # The dofs on one side of a cell.
     cut = face * across ** (d - 1)  # And on a cut through a patch.
@@ -189,11 +203,7 @@ def build_seconds(size: Size, design: Design) -> float:
     selection = 16 * functions**3
     extension = c * nodes * functions * (150 + 3 * face + 2 * functions)
     flops = factorizations + responses + selection + extension
-    patch = 6e-4 + 1.2e-5 * across**d + 4e-8 * functions**2 + flops / 3e10
-
-    coarse_cut = sources * 2 * reach * side ** (d - 1)
-    coarse = min((sources * design.cells) ** 3, 10 * coarse_cut**3)
-    return design.cells * patch + coarse / 3e10
+    return 6e-4 + 1.2e-5 * across**d + 4e-8 * functions**2 + flops / _FLOPS
 
 
 def iteration_seconds(size: Size, design: Design) -> float:
@@ -207,28 +217,29 @@ def iteration_seconds(size: Size, design: Design) -> float:
     return steps * size.nodes * size.components * (1e-7 + 1e-9 * functions)
 
 
-def _rank(size: Size, design: Design, options: Options) -> tuple[float, float]:
-    """Lower is better: first by how far the design falls short, then by its time."""
+def _rank(size: Size, design: Design, options: Options) -> tuple[float, float, float]:
+    """Lower is better: the shortfall for the waves, then that in accuracy, then the time."""
     seconds = build_seconds(size, design)
-    accuracy = options.tol or _DEFAULT_ACCURACY
+    accuracy = options.tol or DEFAULT_ACCURACY
     if options.iterated and options.tol is None:
         seconds += _ITERATED_SOLVES * iteration_seconds(size, design)
         accuracy = _WAVE_ACCURACY if size.waves else np.inf
-    error = predicted_error(size, design, probed=options.tol is not None and not design.cut)
+    error = predicted_error(
+        size, design, probed=options.target is not None and not design.threshold
+    )
     if options.tol is not None and _CLEARLY * error > options.tol:
         seconds += _VERIFYING * size.nodes * size.components
     needed = size.cells_for_waves(design.degree) / _WAVE_MARGIN**size.dimension
-    shortfall = max(needed / design.cells, 1.0) ** 100
-    return shortfall * max(error / accuracy, 1.0), seconds
+    return max(needed / design.cells, 1.0), max(error / accuracy, 1.0), seconds
 
 
-def _first_cut(size: Size, options: Options) -> float:
-    """The cut for the channels, or 0 where they do not pay."""
+def _first_threshold(size: Size, options: Options) -> float:
+    """The threshold of the spectral modes, or 0 where they do not pay."""
     if size.contrast < _HIGH_CONTRAST or size.dimension == 1 or options.periodic:
         return 0.0
     if options.iterated and options.tol is None:  # In 3D they cost more than the steps they save.
-        return _ITERATED_CUT if size.dimension == 2 else 0.0
-    return CUTS[(options.tol or _DEFAULT_ACCURACY) < _FIRST_CUT_ACCURACY]
+        return _ITERATED_THRESHOLD if size.dimension == 2 else 0.0
+    return THRESHOLDS[(options.tol or DEFAULT_ACCURACY) < _FIRST_THRESHOLD_ACCURACY]
 
 
 def _has_room(size: Size, design: Design) -> bool:

@@ -1,17 +1,21 @@
 """The operator as sparse matrices: on the fine dofs, and in a basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_slod.arrays import Bools, Ints, Scalars, joined, offsets_of
+from dolfinx_slod.coarse.basis import Basis
 from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.elimination import BlockMatrix
 from dolfinx_slod.partition.exchange import deliver, owners_of, ownership
 from dolfinx_slod.patches.operator import BrokenOperator
-from dolfinx_slod.solve.basis import Basis
 from dolfinx_slod.threads import in_threads
+
+#: Gives the part of a matrix that belongs to an owned cell.
+type CellMatrix = Callable[[int], BlockMatrix | sparse.csr_array]
 
 
 def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
@@ -51,14 +55,22 @@ def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
 
 
 def galerkin_matrix(basis: Basis, operator: BrokenOperator, *, conjugate: bool) -> PETSc.Mat:
-    """PᵀAP, or with `conjugate` PᴴAP, summed cell by cell. Collective."""
+    """PᵀAP, or with `conjugate` PᴴAP. Collective."""
+    symmetric = operator.traits.symmetric
+    return sum_of_products(basis, operator.cell_matrix, conjugate=conjugate, symmetric=symmetric)
+
+
+def sum_of_products(
+    basis: Basis, cell_matrix: CellMatrix, *, conjugate: bool, symmetric: bool
+) -> PETSc.Mat:
+    """The same for any matrix that is a sum over the coarse cells. Collective."""
     owned = len(basis.keys)
     matrix = petsc.empty_matrix(basis.layout.comm, owned, owned)
     lengths = _row_lengths(basis)
     widths = owned, basis.dim - owned
     matrix.setPreallocationNNZ([petsc.indices(np.minimum(lengths, width)) for width in widths])
-    _add_cells(matrix, basis, operator, range(len(basis.blocks)), conjugate, None)
-    if operator.traits.symmetric and not (conjugate and basis.dtype.kind == "c"):
+    _add_cells(matrix, basis, cell_matrix, range(len(basis.blocks)), conjugate, symmetric, None)
+    if symmetric and not (conjugate and basis.dtype.kind == "c"):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return matrix
 
@@ -84,7 +96,10 @@ def mended_matrix(
     owned = basis.first + np.flatnonzero(fresh[basis.first : basis.first + len(basis.keys)])
     matrix.zeroRowsColumns(petsc.indices(owned), 0.0)
     places = [place for place, columns in enumerate(basis.columns) if fresh[columns].any()]
-    _add_cells(matrix, basis, operator, places, operator.traits.hermitian, fresh)
+    traits = operator.traits
+    _add_cells(
+        matrix, basis, operator.cell_matrix, places, traits.hermitian, traits.symmetric, fresh
+    )
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.traits.symmetric)
     return matrix
 
@@ -92,9 +107,10 @@ def mended_matrix(
 def _add_cells(
     matrix: PETSc.Mat,
     basis: Basis,
-    operator: BrokenOperator,
+    cell_matrix: CellMatrix,
     places: Sequence[int],
     conjugate: bool,
+    symmetric: bool,
     only: Bools | None,
 ) -> None:
     """Add the products over some cells; if `only` is given, those with one such function."""
@@ -102,8 +118,8 @@ def _add_cells(
     def products(place: int) -> Scalars:
         values = basis.blocks[place].values
         tests = values.conj() if conjugate else values
-        result = tests.T @ (operator.cell_matrix(place) @ values)
-        if operator.traits.symmetric:
+        result = tests.T @ (cell_matrix(place) @ values)
+        if symmetric:
             result = (result + (result.conj() if conjugate else result).T) / 2
         if only is not None:
             chosen = only[basis.columns[place]]

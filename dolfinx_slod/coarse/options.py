@@ -9,6 +9,9 @@ from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHa
 from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.patches.sources import DEGREES
 
+#: What `sources="auto"` aims at without `tol`.
+DEFAULT_ACCURACY = 1e-3
+
 _HARMONICS: dict[str, Harmonics] = {
     "exact": None,
     "random": RandomHarmonics(),
@@ -25,9 +28,7 @@ class Options:
         tol: The localization error to reach.
         method: A name in the table of methods.
         harmonics: How harmonic functions are represented.
-        degree: The degree of the sources; `None` while it is left to the library.
-        auto: Whether the sources are the library's to choose, also once `degree` is filled in.
-        cut: The eigenvalue up to which cells get channels, as the library has chosen it.
+        degree: The degree of the sources; `None` if they are left to the library.
         periodic: Whether to translate patches.
         progress: Whether to show a progress bar.
         solver: PETSc's options for the coarse solves.
@@ -39,8 +40,6 @@ class Options:
     method: str = "slod"
     harmonics: Harmonics = None
     degree: int | None = 0
-    auto: bool = False
-    cut: float = 0.0
     periodic: bool = False
     progress: bool | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
@@ -71,13 +70,19 @@ class Options:
             method=str(method),
             harmonics=harmonics,
             degree=None if sources == "auto" else DEGREES.index(sources),
-            auto=sources == "auto",
             periodic=bool(periodic),
             progress=progress,
             solver=solver,
         )
         options._require_fit_with_method()
         return options
+
+    @property
+    def target(self) -> float | None:
+        """The error that the build measures and adapts the space to, if it does."""
+        left_open = self.degree is None and self.layers is None and not self.iterated
+        adaptive = METHODS[self.method].controlled and not self.periodic
+        return self.tol or (DEFAULT_ACCURACY if left_open and adaptive else None)
 
     def _require_fit_with_method(self) -> None:
         method = METHODS[self.method]

@@ -15,19 +15,14 @@ from changes import (
     scale,
 )
 from dolfinx import fem
+from events import logged
 from problems import boundary_dofs, box, constant, diffusion, interpolate
 
 import dolfinx_slod as slod
-from dolfinx_slod.construct import follow
-from dolfinx_slod.solve.iteration import FineIteration
 
 
 def linear_problem(problem, **options):
     return slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, coarse=COARSE, **options)
-
-
-def basis_of(solver):
-    return solver._follower.built.basis
 
 
 def jiggle(coefficient, spread, seed):
@@ -37,17 +32,17 @@ def jiggle(coefficient, spread, seed):
 
 
 @pytest.mark.parametrize("make", [scalar, elastic, neumann, convection])
-def test_mild_changes_keep_the_basis_and_meet_rtol(make):
+def test_mild_changes_keep_the_basis_and_meet_rtol(make, caplog):
     problem = make()
     solver = linear_problem(problem, rtol=1e-6)
     solver.solve()
-    basis = basis_of(solver)
-    for seed in range(3):
-        jiggle(problem.coefficient, 1.4, seed)
-        error = fine_error(problem, solver.solve())
-        assert error <= 1e-6
-        assert error <= solver.error or make is convection
-    assert basis_of(solver) is basis
+    with logged(caplog, problem) as count:
+        for seed in range(3):
+            jiggle(problem.coefficient, 1.4, seed)
+            error = fine_error(problem, solver.solve())
+            assert error <= 1e-6
+            assert error <= solver.error or make is convection
+    assert count("Renewing") == 0
 
 
 def test_new_time_steps():
@@ -91,20 +86,18 @@ def test_the_last_solution_does_not_mislead_after_a_new_load(size):
 
 @pytest.mark.parametrize("make", [scalar, elastic, neumann])
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
-def test_an_inherited_eigenvalue_is_below_a_measured_one(make, factor):
+def test_a_kept_preconditioner_still_bounds_the_error(make, factor, caplog):
     problem = make()
     solver = linear_problem(problem)
     solver.solve()
-    jiggle(problem.coefficient, 2.5, 0)
+    jiggle(problem.coefficient, 1.8, 0)
     problem.coefficient.x.array[:] *= factor
-    assert fine_error(problem, solver.solve()) <= 1e-5
-    control = solver._follower.built.solver.control
-    assert control.inherited is not None
-    bound = control.inherited.weakest * control.inherited.least / control.inherited.most
-    assert bound <= control.iteration._probe(1000).least
+    with logged(caplog, problem) as count:
+        assert fine_error(problem, solver.solve()) <= solver.error <= 1e-5
+    assert count("Setting up") == 0
 
 
-def test_nothing_is_inherited_where_the_diagonal_hides_a_softening():
+def test_no_preconditioner_is_kept_where_the_diagonal_hides_a_softening(caplog):
     problem = scalar()
     u, v = problem.arguments
     k = constant(problem.mesh, np.eye(2))
@@ -112,17 +105,19 @@ def test_nothing_is_inherited_where_the_diagonal_hides_a_softening():
     solver = linear_problem(problem)
     solver.solve()
     k.value = np.diag([2, 1e-4])
-    assert fine_error(problem, solver.solve()) <= 1e-5
-    assert solver._follower.built.solver.control.inherited is None
+    with logged(caplog, problem) as count:
+        assert fine_error(problem, solver.solve()) <= 1e-5
+    assert count("Setting up") >= 1
 
 
-def test_a_mild_change_is_not_probed_again(monkeypatch):
+def test_a_new_time_step_keeps_the_preconditioner(caplog):
     problem, dt = heat_step()
     solver = linear_problem(problem)
     solver.solve()
-    monkeypatch.delattr(FineIteration, "_probe")
-    dt.value = 0.03
-    assert fine_error(problem, solver.solve()) <= 1e-5
+    dt.value = 0.02
+    with logged(caplog, problem) as count:
+        assert fine_error(problem, solver.solve()) <= 1e-5
+    assert count("Setting up") == 0
 
 
 def cube():
@@ -132,32 +127,26 @@ def cube():
 @pytest.mark.parametrize(
     ("make", "coarse"), [(scalar, COARSE), (convection, COARSE), (cube, (2, 2, 2))]
 )
-def test_violent_changes_meet_rtol_and_renew_the_basis(make, coarse, monkeypatch):
-    monkeypatch.setattr(follow, "_REBUILD_STEPS", 2)  # As small problems take few steps.
+def test_violent_changes_meet_rtol(make, coarse):
     problem = make()
     solver = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, coarse=coarse)
     solver.solve()
-    basis = basis_of(solver)
     for seed in range(3):
         jiggle(problem.coefficient, 5, seed)
         assert fine_error(problem, solver.solve()) <= 1e-5
-    assert basis_of(solver) is not basis
     scale(problem.coefficient, 1e-6, reach=0.2)
     assert fine_error(problem, solver.solve()) <= 1e-5
 
 
-def test_an_old_basis_returns_if_a_new_one_takes_more_steps(monkeypatch):
-    monkeypatch.setattr(follow, "_REBUILD_STEPS", 20)
+def test_a_basis_that_costs_many_steps_is_renewed(caplog):
     problem = scalar()
     solver = linear_problem(problem, rtol=1e-8)
     solver.solve()
-    basis = basis_of(solver)
-    solver._follower._extra_steps = 1000
-    solver._follower._last_steps = 1
-    jiggle(problem.coefficient, 1.4, 0)
-    for _ in range(2):
-        assert fine_error(problem, solver.solve()) <= 1e-8
-        assert basis_of(solver) is basis
+    with logged(caplog, problem) as count:
+        for seed in range(6):
+            jiggle(problem.coefficient, 10, seed)
+            assert fine_error(problem, solver.solve()) <= 1e-8
+    assert 1 <= count("Renewing") < 6
 
 
 def test_coefficients_that_return_find_their_basis_again():

@@ -5,14 +5,14 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Bools, Floats, Ints
+from dolfinx_slod.coarse.basis import Basis
 from dolfinx_slod.methods import slod
 from dolfinx_slod.methods.harmonics import defects
-from dolfinx_slod.methods.job import Ground, unit_energy
+from dolfinx_slod.methods.job import PatchSpec, unit_energy
 from dolfinx_slod.patches.block import function_keys, split_keys
 from dolfinx_slod.patches.loop import Functions
 from dolfinx_slod.patches.responses import Patch
 from dolfinx_slod.patches.sources import Sources
-from dolfinx_slod.solve.basis import Basis
 
 #: The bound on Σ (w m)² for a loose function.
 _LOOSE = 100.0
@@ -33,9 +33,9 @@ class Candidates:
         enriched: By owned source.
     """
 
-    def __init__(self, ground: Ground, sources: Sources) -> None:
+    def __init__(self, spec: PatchSpec, sources: Sources) -> None:
         """Start with stable functions alone."""
-        self._ground = ground
+        self._spec = spec
         self._sources = sources
         self.enriched = np.zeros(len(sources), dtype=bool)
         # By kind, stable or loose, and by source: the flux at energy 1, and the own moment.
@@ -44,17 +44,17 @@ class Candidates:
 
     def __call__(self, patch: Patch) -> Functions:
         """The functions of a patch. It notes how good both kinds are."""
-        ground = self._ground
+        spec = self._spec
         responses = patch.respond()
-        tested = ground.defects(responses)
-        bounds = slod.stable_bound(ground), _LOOSE
-        chosen, strengths = slod.choose(responses, tested, ground.degree, ground.on_line, bounds)
+        tested = spec.defects(responses)
+        bounds = spec.dominance, _LOOSE
+        chosen, strengths = slod.choose(responses, tested, spec.degree, spec.on_line, bounds)
         strengths = unit_energy(responses, strengths)
 
         label = patch.labels[patch.centre]
         kinds = np.arange(2).repeat(len(chosen) // 2)
         slots = patch.name_sources(chosen)[1]
-        own = self._sources.starts[ground.layout.coarse.place_of(label)] + slots
+        own = self._sources.starts[spec.layout.coarse.place_of(label)] + slots
         fluxes = defects(None, patch, responses.fluxes @ strengths)
         self._defects[kinds, own] = np.linalg.norm(fluxes, axis=0)
         integrals = np.einsum("ki,ik->k", responses.integrals[chosen], strengths)
@@ -96,7 +96,10 @@ class Candidates:
 
 
 def mark(comm: MPI.Comm, indicators: Floats, share: float, least: int) -> Bools:
-    """The largest indicators: `least` or more, and enough to leave only `share` of the squares."""
+    """The largest indicators: `least` or more, and enough to leave only `share` of the squares.
+
+    This is Dörfler's marking (SIAM J. Numer. Anal. 33, 1996).
+    """
     squares = np.sort(np.concatenate(comm.allgather(indicators))) ** 2
     left = np.searchsorted(np.cumsum(squares), np.clip(share, *_LEFT_ALONE) * squares.sum())
     threshold = squares[max(0, min(left, len(squares) - least))]

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars, joined, noise, offsets_of, spans
+from dolfinx_slod.errors import SLODValueError, require_integer
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.loops import BlockDiagonal
 from dolfinx_slod.partition.broken import BrokenLayout
@@ -75,6 +76,14 @@ class Basis:
     def owning_cells(self) -> Ints:
         """For each owned function, the place of its cell."""
         return np.searchsorted(self.layout.coarse.owned, split_keys(self.keys)[0])
+
+    def unit(self, i: int) -> Floats:
+        """The coefficients of function `i`."""
+        if require_integer("i", i, minimum=0) >= self.dim:
+            raise SLODValueError(
+                f"There is no basis function {i}: choose from 0 to {self.dim - 1}."
+            )
+        return (self.first + np.arange(len(self.keys)) == i).astype(float)
 
     def prolongation(self) -> PETSc.Mat:
         """P as a sparse matrix, with rows as in DOLFINx's matrices."""

@@ -3,99 +3,114 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from dolfinx_slod.arrays import Bools, Floats, Scalars
-from dolfinx_slod.fem import terms
+from dolfinx_slod.arrays import Bools, Floats
+from dolfinx_slod.coarse.design import Size, count_waves
+from dolfinx_slod.coarse.null_space import NullSpace
+from dolfinx_slod.fem.assembled import AssembledProblem
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.changes import Snapshot
 from dolfinx_slod.fem.discretization import Digest, Discretization
-from dolfinx_slod.fem.elements import ElementOperator
+from dolfinx_slod.fem.stiffness import Stiffness
 from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.labels import Labelling
 from dolfinx_slod.partition.owners import CoarseCells
+from dolfinx_slod.partition.parts import Parts
 from dolfinx_slod.patches.channels import Channels
 from dolfinx_slod.patches.condenser import Condenser, ElementFacets, h1_matrices
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.sources import Sources
-from dolfinx_slod.solve.floating import Floating, Parts
-from dolfinx_slod.solve.loads import SourceFit
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """A snapshot of the user's problem on coarse cells. Every method is collective.
+class PartitionedProblem:
+    """The user's problem as it was at one time, on coarse cells. Every method is collective.
 
     Attributes:
         fine: The user's space, form and conditions.
         assembler: Its element matrices.
+        volumes: The measure of each owned fine cell.
+        size: What the models of cost and error know of it.
         layout: The coarse cells of this rank.
         sources: Their sources.
-        fit: The fit of loads by those.
         parts: The connected parts of the domain.
         touched: For each owned fine cell, the dofs on which the form is not zero.
         operator: The form.
-        floating: Its kernel, and the anchored operator that patches are solved with.
+        null_space: Its null space, and the regularized operator that patches are solved with.
         digest: Hashes of what the form was assembled from.
         snapshot: The values of its coefficients then.
     """
 
     fine: Discretization
     assembler: Assembler
+    volumes: Floats
+    size: Size
     layout: BrokenLayout
     sources: Sources
-    fit: SourceFit
     parts: Parts
     touched: Bools
     operator: BrokenOperator
-    floating: Floating
+    null_space: NullSpace
     digest: Digest
     snapshot: Snapshot
 
     @classmethod
     def gather(
-        cls,
-        fine: Discretization,
-        assembler: Assembler,
-        elements: ElementOperator,
-        masses: Floats,
-        labelling: Labelling,
-        degree: int,
-        cut: float = 0.0,
+        cls, assembled: AssembledProblem, labelling: Labelling, degree: int, threshold: float = 0.0
     ) -> Self:
-        """Give each coarse cell to a rank, with sources of this degree and channels up to `cut`."""
-        coarse = CoarseCells(fine.geometry, labelling, masses.sum(axis=1))
-        layout = BrokenLayout(fine, coarse, masses, elements.touched)
+        """Give each coarse cell to a rank.
+
+        Its sources are the polynomials of this `degree`, and its spectral modes up to `threshold`.
+        """
+        fine = assembled.fine
+        elements = assembled.elements
+        coarse = CoarseCells(fine.geometry, labelling, assembled.volumes)
+        layout = BrokenLayout(fine, coarse, assembled.masses, elements.touched)
         parts = Parts(layout)
         operator = BrokenOperator.gather(layout, elements)
-        sources = Sources(fine, layout, degree, Channels.find(operator, cut) if cut else None)
+        channels = Channels.find(operator, threshold) if threshold else None
         return cls(
             fine=fine,
-            assembler=assembler,
+            assembler=assembled.assembler,
+            volumes=assembled.volumes,
+            size=Size.of(assembled),
             layout=layout,
-            sources=sources,
-            fit=SourceFit(layout, sources),
+            sources=Sources(fine, layout, degree, channels),
             parts=parts,
             touched=elements.touched,
             operator=operator,
-            floating=_kernel(fine, assembler, operator, parts),
+            null_space=NullSpace(operator, parts),
             digest=elements.digest,
             snapshot=Snapshot(fine),
         )
 
-    def with_operator(self, operator: BrokenOperator) -> "Setting":
-        """The same cells with the present operator, which is zero in the same places."""
+    def with_operator(self, operator: BrokenOperator, wave_numbers: Floats | None = None) -> Self:
+        """The same cells with the present operator, which is of the same kind and support."""
+        layout = self.layout
+        size = self.size
+        if wave_numbers is not None:
+            size = replace(size, waves=count_waves(self.fine, self.volumes, wave_numbers))
+        if operator.traits.definite:
+            stiffness = Stiffness.of(
+                self.fine,
+                layout.element_names,
+                lambda elements: layout.points[layout.element_nodes[elements]],
+                operator.norms,
+                layout.from_elements.gather(self.volumes),
+            )
+            size = replace(size, contrast=stiffness.contrast)
         return replace(
             self,
+            size=size,
             operator=operator,
-            floating=_kernel(self.fine, self.assembler, operator, self.parts),
+            null_space=NullSpace(operator, self.parts),
             digest=self.fine.digest(),
             snapshot=Snapshot(self.fine),
         )
 
-    def with_sources(self, degree: int, channels: Channels | None) -> "Setting":
+    def with_sources(self, degree: int, channels: Channels | None) -> Self:
         """The same problem with other sources."""
-        sources = Sources(self.fine, self.layout, degree, channels)
-        return replace(self, sources=sources, fit=SourceFit(self.layout, sources))
+        return replace(self, sources=Sources(self.fine, self.layout, degree, channels))
 
     def condenser(
         self, *, norms: bool = False, facets: bool = False, springs: bool = True
@@ -103,7 +118,7 @@ class Setting:
         """A condenser whose cells may carry H¹ `norms` and `facets`, and be without `springs`."""
         geometry = self.fine.geometry
         return Condenser(
-            self.floating.anchored if springs else self.operator,
+            self.null_space.regularized if springs else self.operator,
             self.sources,
             norms=h1_matrices(self.assembler, self.layout) if norms else None,
             facets=ElementFacets.assemble(self.assembler, geometry, self.layout)
@@ -117,16 +132,3 @@ class Setting:
             norms=isinstance(harmonics, RandomHarmonics) and harmonics.orthonormalize,
             facets=isinstance(harmonics, SteklovHarmonics),
         )
-
-
-def _kernel(
-    fine: Discretization, assembler: Assembler, operator: BrokenOperator, parts: Parts
-) -> Floating:
-    def underived() -> Scalars | None:
-        form = terms.underived_terms(fine.a)
-        if form.empty():
-            return None
-        matrices = operator.traits.sign * assembler.element_matrices(form)
-        return operator.layout.from_elements.gather(matrices)
-
-    return Floating(operator, parts, underived)

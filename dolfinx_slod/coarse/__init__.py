@@ -1,0 +1,1 @@
+"""The coarse space and the problem that it is made for. Nothing in here ever changes."""

@@ -1,0 +1,87 @@
+"""The build: form, coarse cells, sources, patches, basis, Galerkin matrix."""
+
+import logging
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_slod.coarse.basis import Basis
+from dolfinx_slod.coarse.design import Size, choose, warn_if_waves_are_unresolved
+from dolfinx_slod.coarse.galerkin import DEPENDENCE_CURE, Galerkin
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import CoarseSpace
+from dolfinx_slod.construct import feasibility
+from dolfinx_slod.construct.adaptivity import adapt
+from dolfinx_slod.construct.local_problems import no_functions, solve_patches, specs
+from dolfinx_slod.errors import SLODValueError, log, warn
+from dolfinx_slod.fem.assembled import AssembledProblem
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.methods.table import METHODS
+from dolfinx_slod.partition.labels import Coarse, Labelling, label_cells
+from dolfinx_slod.patches.loop import Job
+from dolfinx_slod.resources import release_freed_memory
+
+#: Changes how a job is carried out, as translation does for periodic operators.
+type Wrapper = Callable[[Job, PartitionedProblem], Job]
+
+
+def build(
+    fine: Discretization, coarse: Coarse | Labelling, options: Options, wrap: Wrapper | None = None
+) -> CoarseSpace:
+    """Build a space. Collective."""
+    start = time.perf_counter()
+    problem, layers = partition(fine, coarse, options)
+    space = build_on(problem, options, layers, wrap)
+    seconds = time.perf_counter() - start
+    log(fine.comm, f"Built {space.basis.dim} functions in {seconds:.2f} s", logging.INFO)
+    return space
+
+
+def partition(
+    fine: Discretization, coarse: Coarse | Labelling, options: Options
+) -> tuple[PartitionedProblem, int]:
+    """Assemble, choose what is open, and gather. Returns the layers to start with. Collective."""
+    assembled = AssembledProblem.of(fine)
+    size = Size.of(assembled)
+    if not size.nodes:
+        raise SLODValueError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+
+    design = None
+    if coarse is None:
+        design = choose(size, options, None)
+        coarse = design.cells
+    if not isinstance(coarse, Labelling):
+        coarse = label_cells(fine.geometry, coarse, assembled.volumes, assembled.stiffness.axes)
+    feasibility.require_room_for(len(coarse.originals), size.nodes)
+    if design is None:
+        design = choose(size, options, len(coarse.originals))
+        warn_if_waves_are_unresolved(size, design)
+    problem = PartitionedProblem.gather(assembled, coarse, design.degree, design.threshold)
+    return problem, design.layers
+
+
+def build_on(
+    problem: PartitionedProblem, options: Options, layers: int, wrap: Wrapper | None = None
+) -> CoarseSpace:
+    """Solve all patches, with so many layers to start with. Collective."""
+    if options.target is not None:
+        return adapt(problem, options, layers)
+
+    layout = problem.layout
+    for attempt, spec in enumerate(specs(problem, options, layers)):
+        plan = METHODS[options.method].plan(spec)
+        job = plan.job if wrap is None else wrap(plan.job, problem)
+        all_layers = np.full(len(layout), plan.layers)
+        active = np.ones(len(layout), dtype=bool) if plan.active is None else plan.active
+        blocks = solve_patches(problem, options, job, all_layers, active, no_functions(problem))
+        release_freed_memory()
+        basis = Basis(layout, blocks, problem.operator.dtype)
+        galerkin = Galerkin.of(basis, problem.null_space.regularized, options.solver)
+        space = CoarseSpace(problem, options, galerkin, all_layers, attempt)
+        if not space.is_dependent():
+            return space
+    if not options.iterated:  # An iteration measures what a poor basis costs.
+        warn(f"The basis is nearly dependent. {DEPENDENCE_CURE}")
+    return space

@@ -1,0 +1,102 @@
+"""Test problems with known fine solutions, which `tol` measures a space against.
+
+A few random sources bound the error for all, as in the estimator of Halko, Martinsson and Tropp
+(SIAM Review 53, 2011, section 4.3).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars, noise
+from dolfinx_slod.coarse.galerkin import Galerkin
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.coarse.space import Effectivity
+from dolfinx_slod.construct.reference import fine_solutions
+from dolfinx_slod.patches.sources import Sources
+from dolfinx_slod.solve.norms import Norms, ratios
+
+#: The random sources that the error is measured on, besides f = 1.
+_RANDOM = 8
+#: Their root mean square error must be this far below `tol`, for the sake of unseen sources.
+_MARGIN = 4.0
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """How a space does on the probes.
+
+    Attributes:
+        error: The error to hold against `tol`.
+        usage: How much each owned function is used.
+        effectivity: That of the residual indicator.
+    """
+
+    error: float
+    usage: Floats
+    effectivity: Effectivity
+
+
+class Probes:
+    """The problems for f = 1, and for random combinations of the polynomial sources."""
+
+    def __init__(self, problem: PartitionedProblem, galerkin: Galerkin, tol: float) -> None:
+        """Solve them, well within `tol`. A first coarse space may help with that. Collective."""
+        self._problem = problem
+        self._norms = Norms(problem.operator)
+        layout = problem.layout
+        strengths = _strengths(problem)
+        loads = problem.sources.load(strengths) * (layout.sharing > 0)[:, None]
+        solutions = fine_solutions(problem, galerkin, strengths, tol / _MARGIN)
+
+        # The first solution gets the norm 1, and the others the norm 1 / margin together.
+        owned = map(layout.from_dofs.insert, solutions.T)
+        squares = np.array([self._norms.of_error(solution)[0] ** 2 for solution in owned])
+        squares[1:] = squares[1:].sum() / _MARGIN**2
+        scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
+        self._loads = np.ascontiguousarray((loads * scale).T, dtype=problem.operator.dtype)
+        self._solutions = np.ascontiguousarray((solutions * scale).T)
+
+    def moments(self, sources: Sources) -> Floats:
+        """For each owned source, how large the solutions' moments are."""
+        integrals = [sources.integrate(solution) for solution in self._solutions]
+        return np.linalg.norm(integrals, axis=0) / sources.volumes
+
+    def measure(self, galerkin: Galerkin) -> Measurement:
+        """Compare the Galerkin solutions with the fine ones. Collective."""
+        problem = self._problem
+        norms = self._norms
+        coefficients = galerkin.solve_exactly(galerkin.restrict(self._loads.T))
+        sizes = []
+        seen = []
+        for error in self._solutions - galerkin.basis.prolong(coefficients).T:
+            owned = problem.layout.from_dofs.insert(problem.null_space.placed(error, 0.0))
+            sizes.append(norms.of_error(owned))
+            seen.append(ratios(sizes[-1], norms.of_residual(norms.forces(owned))))
+        errors = np.array(sizes)[:, 0]
+        worst = max(errors[0], np.linalg.norm(errors[1:]))
+        effectivity = Effectivity(np.max(seen, axis=0), problem.operator.contrast)
+        return Measurement(worst, np.linalg.norm(coefficients, axis=1), effectivity)
+
+
+def _strengths(problem: PartitionedProblem) -> Scalars:
+    """A column for each probe, in balance on the parts that float."""
+    layout = problem.layout
+    sources = problem.sources
+    coarse = layout.coarse
+    labels = coarse.owned[sources.places]
+    strengths = noise(coarse.names[labels] ^ sources.slots, 1 + _RANDOM)
+    polynomial = sources.polynomial()[:, None]
+    strengths *= polynomial
+    constant = sources.slots < layout.components
+    strengths[:, 0] = constant
+    if not problem.null_space.count:
+        return strengths
+
+    # Where nothing holds the domain f = 1 has no solution, so a smooth source stands in.
+    strengths[:, 0] *= (coarse.centres - coarse.centres.min(axis=0)).sum(axis=1)[labels]
+    integrals = (sources.matrix().T @ problem.null_space.modes).multiply(polynomial).tocsr()
+    volumes = sources.volumes[:, None]
+    gram = layout.comm.allreduce((integrals.T @ integrals.multiply(1 / volumes)).toarray())
+    net = np.linalg.lstsq(gram, layout.comm.allreduce(integrals.T @ strengths))[0]
+    return strengths - integrals @ net / volumes

@@ -1,0 +1,83 @@
+"""The two-level preconditioner as a PC in the user's own KSP."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_slod.coarse.assembled import project_matrix
+from dolfinx_slod.coarse.galerkin import Galerkin
+from dolfinx_slod.coarse.matrices import fine_matrix
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.partition.exchange import ownership
+from dolfinx_slod.solve.preconditioner import TwoLevel
+from dolfinx_slod.solve.solver import Solver
+
+#: A matrix that differs from the space's own by less than this share is that matrix.
+_SAME = 1e-13
+
+
+class TwoLevelContext:
+    """The context of a Python PC. It has no `destroy`, for the reason given in `petsc.Shell`.
+
+    Both levels are made of the matrix that the PC has, whenever that or the space has changed. So
+    the preconditioner is definite and well scaled for any matrix of the space's kind.
+    """
+
+    _two_level: TwoLevel
+
+    def __init__(self, solver: Callable[[], Solver]) -> None:
+        """Precondition with the space of whichever `solver` is present."""
+        self._present = solver
+        self._solver: Solver | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """PETSc's call, when the matrix has changed."""
+        solver = self._present()
+        problem = solver.space.problem
+        layout = problem.layout
+        operator = problem.operator
+        given = pc.getOperators()[1]
+        if given.size != (problem.fine.total_dofs,) * 2:
+            raise SLODValueError(
+                f"The PC has a matrix of size {given.size}, and the space has "
+                f"{problem.fine.total_dofs} fine dofs. Give it a matrix on the space of `a`."
+            )
+        diagonal = petsc.Operator(given, operator.dtype).diagonal()[layout.held]
+        self._held_diagonal = np.where(diagonal == 0, 1, diagonal)
+
+        # Bring the matrix into the form of the space's own: positive, regular, and 1 where held.
+        matrix = given.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        matrix.scale(operator.traits.sign)
+        if problem.null_space.count:
+            matrix.axpy(1, fine_matrix(problem.null_space.regularized) - fine_matrix(operator))
+        first = ownership(layout.comm, layout.dof_count)[layout.comm.rank]
+        matrix.zeroRowsColumns(petsc.indices(first + layout.held))
+
+        own = solver.system.two_level
+        if (matrix - own.matrix.matrix).norm() <= _SAME * matrix.norm():
+            self._two_level = own
+        else:
+            basis = solver.space.basis
+            reduced = project_matrix(
+                basis, matrix, operator.dtype, conjugate=operator.traits.hermitian
+            )
+            galerkin = Galerkin(basis, reduced, operator.traits)
+            self._two_level = TwoLevel(
+                petsc.Operator(matrix, operator.dtype), galerkin, own.smoother
+            )
+        self._solver = solver
+
+    def apply(self, pc: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        """PETSc's call, for each residual."""
+        solver = self._present()
+        if solver is not self._solver:
+            self.setUp(pc)
+        problem = solver.space.problem
+        held = problem.layout.held
+        residual = given.array_r.copy()
+        residual[held] = 0
+        values = problem.operator.traits.sign * self._two_level(residual)
+        values[held] = given.array_r[held] / self._held_diagonal
+        result.array_w[:] = values

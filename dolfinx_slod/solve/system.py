@@ -1,0 +1,193 @@
+"""The preconditioned fine system, and the least eigenvalue that turns residuals into bounds.
+
+With r for a residual and z = M⁻¹r, the error is e = (M⁻¹A)⁻¹ z. If λ is the least eigenvalue of
+M⁻¹A, then ‖e‖² ≤ r·z / λ in energy (Axelsson and Kaporin, Numer. Linear Algebra Appl. 8, 2001).
+In any other norm, z / λ stands in.
+
+That λ falls with contrast, anisotropy, bending and incompressibility, and a load may hardly
+excite its mode. So it is measured once, as a Ritz value for a random load that excites all modes.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.coarse.galerkin import Galerkin
+from dolfinx_slod.coarse.matrices import fine_matrix
+from dolfinx_slod.coarse.null_space import singular_problem
+from dolfinx_slod.coarse.problem import PartitionedProblem
+from dolfinx_slod.errors import SLODError, log
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.krylov import Run, run_krylov
+from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.preconditioner import TwoLevel, smoothers
+
+MOST_STEPS = 5000
+#: Each mode has a weight of about 1 in the random load. Below this residual none can hide.
+_PROBE_TARGET = 0.02
+#: A Ritz value is above λ, which is taken to be this many times smaller.
+_SAFETY = 2.0
+#: Steps after which another smoother gets a try, if there is one.
+_PATIENCE = 80
+#: A smoother that amplifies a load of size 1 to more than this has a subdomain near a resonance.
+_RESONANT = 1e6
+#: If GMRES fails on the random load with a solution of this size, a poor space is not the cause.
+_SINGULAR = 1e9
+
+
+class NotReachedError(SLODError):
+    """The iteration has ended short of its tolerance."""
+
+
+class PreconditionedSystem:
+    """The user's form with a preconditioner, on the owned dofs. Every method is collective.
+
+    Attributes:
+        problem: The problem.
+        norms: Its norms.
+        two_level: The preconditioner.
+        least: The λ above. It falls if a run sees a smaller one.
+    """
+
+    def __init__(
+        self, problem: PartitionedProblem, two_level: TwoLevel, least: float, *, own: bool
+    ) -> None:
+        """The preconditioner is the problem's `own`, or that of a similar operator."""
+        self.problem = problem
+        self.norms = Norms(problem.operator)
+        self.two_level = two_level
+        self.least = least
+        self._layout = problem.layout
+        self._definite = problem.operator.traits.definite
+        self._deflates = own and not problem.null_space.count
+
+    @classmethod
+    def calibrated(cls, problem: PartitionedProblem, galerkin: Galerkin) -> Self:
+        """Take the first smoother that does well on a random load, or else the best; measure λ."""
+        operator = problem.null_space.regularized
+        matrix = petsc.Operator(fine_matrix(operator), operator.dtype)
+        candidates = smoothers(problem.layout, definite=operator.traits.definite)
+        log(problem.layout.comm, "Setting up the preconditioner")
+        trials = []
+        for smoother in candidates:
+            system = cls(problem, TwoLevel(matrix, galerkin, smoother), 1.0, own=True)
+            if system._resonates() and smoother is not candidates[-1]:
+                continue
+            has_rival = len(candidates) > 1 and operator.traits.definite
+            run = system._probe(_PATIENCE if has_rival else MOST_STEPS)
+            if run.converged or not has_rival:
+                return system
+            trials.append((run.reduction if run.steps == _PATIENCE else np.inf, system))
+        system = min(trials, key=lambda trial: trial[0])[1]
+        system._probe(MOST_STEPS)
+        return system
+
+    def product(self, values: Scalars) -> Scalars:
+        """The load that the form makes of a function, on the free dofs."""
+        forces = self.norms.forces(values)
+        forces[self._layout.held] = 0
+        return forces
+
+    def deflate(self, residual: Scalars) -> tuple[Scalars, Scalars]:
+        """The part of the error that a coarse solve gives exactly, and the rest's residual."""
+        if not self._deflates:
+            return np.zeros_like(residual), residual
+        coarse = self.two_level.coarse(residual)
+        return coarse, residual - self.product(coarse)
+
+    def precondition(self, residual: Scalars) -> Scalars:
+        """M⁻¹r, for a residual that `deflate` has left."""
+        null_space = self.problem.null_space
+        if not null_space.count:
+            return self.two_level(residual, deflated=self._deflates)
+        scatter = self._layout.from_dofs
+
+        def solve(load: Scalars) -> Scalars:
+            return scatter.gather(self.two_level(scatter.add(load)))
+
+        return scatter.insert(null_space.deflated(solve, self._layout.split_load(residual)))
+
+    def bounds(self, residual: Scalars, z: Scalars) -> Floats:
+        """Bounds on the error, in the norm and in the values, from a residual and z = M⁻¹r."""
+        if not self._definite:
+            return self.norms.of_error(z) / self.least
+        square = abs(self._layout.comm.allreduce(residual @ z))
+        return np.array([np.sqrt(square / self.least), self.norms.largest(z) / self.least])
+
+    def reduce(self, residual: Scalars, z: Scalars, allowed: Floats, most: int) -> Run:
+        """Run CG or GMRES on a residual and its z, until `bounds` are within what is `allowed`."""
+        if self._definite:
+            target = allowed[0] * np.sqrt(self.least)
+            return self._cg(residual, z, target, allowed[1] * self.least, most)
+        size = np.sqrt(self._layout.comm.allreduce(np.vdot(z, z).real))
+        return self._gmres(z, size * ratios(allowed, self.bounds(residual, z)).min(), most)
+
+    def _cg(self, residual: Scalars, z: Scalars, target: float, largest: float, most: int) -> Run:
+        """CG measures energy, which penalty terms may fill. So it watches the values of z too."""
+        known = [z]
+
+        def precondition(residual: Scalars) -> Scalars:
+            nonlocal z
+            z = known.pop() if known else self.precondition(residual)
+            return z
+
+        def settled() -> bool:
+            return self.norms.largest(z) <= largest
+
+        comm = self._layout.comm
+        return self._noted(
+            run_krylov(
+                comm,
+                self.product,
+                precondition,
+                residual,
+                target=target,
+                most=most,
+                settled=settled,
+            )
+        )
+
+    def _gmres(self, z: Scalars, target: float, most: int) -> Run:
+        def product(values: Scalars) -> Scalars:
+            return self.precondition(self.product(values))
+
+        return self._noted(
+            run_krylov(self._layout.comm, product, None, z, target=target, most=most)
+        )
+
+    def _noted(self, run: Run) -> Run:
+        self.least = min(self.least, run.least / _SAFETY)
+        return run
+
+    def _probe(self, most: int) -> Run:
+        """Solve for a random load. A singular problem has no solution for it."""
+        noise = self._noise()
+        if self._definite:
+            _, load = self.deflate(noise * np.sqrt(self.norms.diagonal))
+            return self._cg(load, self.precondition(load), _PROBE_TARGET, np.inf, most)
+        scatter = self._layout.from_dofs
+        noise = scatter.insert(self.problem.null_space.normalized(scatter.gather(noise)))
+        run = self._gmres(noise, _PROBE_TARGET, most)
+        if run.converged:
+            return run
+        if not self.norms.largest(run.solution) < _SINGULAR:
+            raise singular_problem()
+        raise NotReachedError(
+            "The iteration stalls. Either the problem is singular, as on a resonance of the whole "
+            "domain, or the space is far too small for it: use more coarse cells, or "
+            "sources='quadratic'."
+        )
+
+    def _resonates(self) -> bool:
+        """Whether the smoother would amplify rounding errors."""
+        if self._definite:
+            return False
+        load = self._noise() * self.norms.diagonal
+        return self.norms.largest(self.two_level.smooth(load)) > _RESONANT
+
+    def _noise(self) -> Scalars:
+        layout = self._layout
+        noise = np.random.default_rng(layout.comm.rank).standard_normal(layout.dof_count)
+        noise[layout.held] = 0
+        return noise.astype(self.problem.operator.dtype)
