@@ -24,7 +24,7 @@ _require_supported()
 from dolfinx_slod import study
 from dolfinx_slod.analysis.steklov import steklov_eigenpairs
 from dolfinx_slod.errors import SLODError, SLODWarning
-from dolfinx_slod.io.coefficient import coefficient_from_array
+from dolfinx_slod.fem.coefficient import coefficient_from_array
 from dolfinx_slod.io.grids import read_grid
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.partition.owners import Partition

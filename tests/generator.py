@@ -14,9 +14,8 @@ from dolfinx import fem
 from everyday import functions, side
 from generator_terms import COMPLEX, TERMS, Draft
 from problems import DIMENSIONS, box, constant
-from scipy import sparse
 from scipy.ndimage import gaussian_filter
-from scipy.sparse.linalg import splu
+from truth import Truth
 from ufl import div, grad, inner
 
 import dolfinx_slod as slod
@@ -33,6 +32,8 @@ ELEMENTS = [
 ]
 DEFINITE = ("diffusion", "diffusion", "elasticity")
 OTHERS = tuple(TERMS)
+BOUNDARIES = ("one side", "two sides", "Robin", "penalty", "insulated")
+VERDICTS = ("right", "warned", "refused", "unknown", "wrong")
 SOLIDS = ("elasticity", "vibration")
 
 
@@ -43,6 +44,33 @@ class Sample:
     bcs: list
     norm: ufl.Form
     recipe: dict
+
+
+@dataclass
+class Phases:
+    """Draws coefficients that may live in one phase of the medium `k` alone."""
+
+    rng: np.random.Generator
+    k: fem.Function
+    recipe: dict
+
+    def weight(self, name, size, most_negative):
+        """Mostly positive. A negative one stays below `most_negative` times the medium."""
+        k = self.k.x.array.real / self.recipe["unit"]
+        stiff = k >= np.sqrt(k.min() * k.max())
+        shapes = {"everywhere": 1 + 0 * k, "stiff": 1.0 * stiff, "soft": 1.0 * ~stiff, "as k": k}
+        where = str(self.rng.choice(list(shapes)))
+        values = size * (shapes[where] if shapes[where].any() else shapes["everywhere"])
+        negative = bool(self.rng.random() < 0.25 and most_negative)
+        if negative:
+            values = -values * min(1, most_negative / max((values / k).max(), 1e-300))
+        self.recipe[name] = where, float(values[np.abs(values).argmax()])
+        return values
+
+    def function(self, values):
+        function = fem.Function(self.k.function_space)
+        function.x.array[:] = values
+        return function
 
 
 def medium(rng, shape, contrast):
@@ -84,9 +112,9 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
         "contrast": sometimes(0.8, 0, 8 if kind in DEFINITE else 2, 1.0),
         "anisotropy": sometimes(0.4, 0, 5, 1.0),
         "poisson": 0.5 - sometimes(0.4, -4, -1, 0.2),
-        "reaction": sometimes(0.3, -4, 6, 0.0),
-        "boundary": str(rng.choice(["one side", "two sides", "Robin", "penalty"])),
-        "offset": sometimes(0.3, 0, 5, 0.0),
+        "reaction": sometimes(0.6, -16, 6, 0.0) if kind in DEFINITE else sometimes(0.3, -4, 6, 0.0),
+        "boundary": str(rng.choice(BOUNDARIES[: 5 if kind in DEFINITE else 4])),
+        "offset": sometimes(0.5, 0, 5, 0.0),
         "load": str(rng.choice(["smooth", "rough", "point"])),
     }
     domain = box(counts, cell, sides)
@@ -108,12 +136,32 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
         tensor = constant(domain, turn @ np.diag([1] * (d - 1) + [weakest]) @ turn.T)
         a = inner(k * tensor * grad(u), grad(v)) * dx
     transfer = {"Robin": 10 ** rng.uniform(-2, 6), "penalty": 10 ** rng.uniform(10, 20)}
-    transfer = constant(domain, transfer.get(recipe["boundary"], 0) * stiffness * length)
+    transfer = transfer.get(recipe["boundary"], 0)
     if kind in DEFINITE:
-        a += constant(domain, recipe["reaction"] * stiffness) * inner(u, v) * dx
+        if recipe["boundary"] == "insulated":
+            recipe["reaction"] = recipe["reaction"] or 10 ** rng.uniform(-16, 6)
+        elif recipe["boundary"] != "penalty":
+            transfer = sometimes(1 if transfer else 0.3, -14, 6, 0.0)
+        # A negative term makes waves, of up to 0.7 radians from node to node.
+        fastest = 0.7 * length / (sides / counts / degree).max()
+        softest = 1 if kind in SOLIDS else weakest
+        phases = Phases(rng, k, recipe)
+        reaction = stiffness * phases.weight("mass", recipe["reaction"], softest * fastest**2)
+        robin = np.full(len(reaction), transfer)
+        if recipe["boundary"] != "penalty":
+            robin = phases.weight("transfer", transfer, softest * fastest)
+        if recipe["boundary"] == "Robin" and not recipe["reaction"]:  # A phase may lie inside.
+            robin += 1e-6 * recipe["transfer"][1] * k.x.array.real / recipe["unit"]
+        transfer = phases.function(stiffness * length * robin)
+        definite = min(reaction.min(), robin.min()) >= 0
+        norm = a + phases.function(np.abs(reaction)) * inner(u, v) * dx
+        norm += phases.function(definite * transfer.x.array) * inner(u, v) * ds
+        reaction = phases.function(reaction)
+        a += reaction * inner(u, v) * dx
         test = v
     else:
         a, norm, test = TERMS[kind](Draft(rng, recipe, a, k, dx, length))
+        transfer = constant(domain, transfer * stiffness * length)
     if COMPLEX and "kappa" in recipe and recipe["boundary"] == "Robin":  # An impedance.
         transfer.value = -1j * recipe["kappa"] * recipe["unit"] / recipe["contrast"]
     a += transfer * inner(u, v) * ds
@@ -134,62 +182,33 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
     bcs = [side(u, recipe["offset"]), side(u, recipe["offset"] + step, far=True)]
     bcs = bcs[: {"one side": 1, "two sides": 2}.get(recipe["boundary"], 0)]
     L = inner(f, test) * dx + transfer * inner(g, v) * ds
-    return Sample(a, L, bcs, a if kind in DEFINITE else norm, recipe)
-
-
-def direct_solution(sample):
-    """SciPy's LU on DOLFINx's matrix, and how much a step of refinement still changes it."""
-    A = sparse.csr_array(fem.assemble_matrix(fem.form(sample.a)).to_scipy())
-    b = fem.assemble_vector(fem.form(sample.L)).array.copy()
-    x = np.zeros_like(b)
-    free = np.ones(len(b), dtype=bool)
-    for bc in sample.bcs:
-        bc.set(x)
-        free[bc.dof_indices()[0]] = False
-    scale = sparse.diags_array(1 / np.sqrt(abs(A).max(axis=1).toarray().ravel()[free]))
-    factors = splu(sparse.csc_array(scale @ A[free][:, free] @ scale), "MMD_AT_PLUS_A", 0.01)
-    step = np.zeros_like(b)
-    for _ in range(3):
-        step[free] = scale @ factors.solve(scale @ (b - A @ x)[free])
-        x += step
-    # The entries of the matrix have rounding errors too.
-    noise = np.random.default_rng(0).normal(size=len(b)) * np.finfo(float).eps * (abs(A) @ abs(x))
-    doubt = np.zeros_like(b)
-    doubt[free] = scale @ factors.solve(scale @ noise[free])
-    return x, [step, doubt]
-
-
-def errors(sample, values):
-    """The relative errors in the norm and in the values, and the direct solution's own."""
-    exact, doubts = direct_solution(sample)
-    N = sparse.csr_array(fem.assemble_matrix(fem.form(sample.norm)).to_scipy()).real
-    varying = exact - exact.mean()
-    size = max(np.sqrt(abs(np.vdot(x, N @ x))) for x in (exact, varying))
-    span = max(np.ptp(exact.real), np.ptp(exact.imag))
-
-    def relative(e):
-        return np.array([np.sqrt(abs(np.vdot(e, N @ e))) / size, np.abs(e).max() / span])
-
-    return relative(values - exact), sum(map(relative, doubts))
+    if kind in DEFINITE:  # As in a time step, whose solution stays near the last one.
+        recipe["time step"] = bool(rng.random() < 0.5)
+        L += constant(domain, recipe["time step"]) * reaction * inner(g, v) * dx
+    return Sample(a, L, bcs, norm, recipe)
 
 
 def verdict(sample, **options):
-    """One of "right", "flagged" (a warning or a refusal) or "wrong", and what it rests on."""
-    own = "layers" in options
+    """One of `VERDICTS`, and what it rests on. It is unknown if the truth is in doubt."""
     problem = slod.LinearProblem(sample.a, sample.L, bcs=sample.bcs, **options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", slod.SLODWarning)
         try:
             values = problem.solve().x.array
         except slod.SLODError as refusal:
-            return "flagged", str(refusal)
+            return "refused", str(refusal)
     messages = [str(w.message) for w in caught if w.category is slod.SLODWarning]
-    found, doubt = errors(sample, values)
+    x = sample.a.ufl_domain().ufl_cargo().geometry.x
+    x -= x.min(axis=0)  # Far from the origin, DOLFINx's Jacobians would strain a rotation.
+    truth = Truth(sample.a, sample.L, sample.bcs, sample.norm, sample.recipe["offset"])
+    found = truth.errors(values)
     detail = f"errors {found[0]:.1e} and {found[1]:.1e}, {problem.solver.its} steps. {messages}"
-    if own:  # The method's own solution: 10% must warn, and under 1% must not.
+    if "layers" in options:  # The method's own solution: 10% must warn, and under 1% must not.
         poor = any(message.startswith("The solution is poor") for message in messages)
         if (found.max() > 0.1 and not messages) or (found.max() < 0.01 and poor):
             return "wrong", detail
-    elif not messages and np.any(found > [problem.error, 1e-3] + 10 * doubt + 1e-13):
-        return "wrong", f"{detail} It states {problem.error:.1e}."
-    return "flagged" if messages else "right", detail
+    elif not messages and np.any(found > [problem.error, 1e-3] + 3 * truth.doubt + 1e-13):
+        return "wrong", f"{detail} It states {problem.error:.1e}. The truth has {truth.doubt}."
+    elif np.any(truth.doubt > 1e-4):
+        return "unknown", f"{detail} The truth has {truth.doubt}."
+    return "warned" if messages else "right", detail

@@ -60,3 +60,19 @@ def test_the_space_does_not_depend_on_the_ranks(tmp_path):
     assert runs[1]["loaded"] == pytest.approx(runs[1]["agglomerates"], rel=1e-6)
     assert runs[2] == pytest.approx(runs[1], rel=1e-4)
     assert runs[3] == pytest.approx(runs[1], rel=1e-4)
+
+
+def test_a_compiler_that_fails_on_one_rank_is_an_error_on_all(tmp_path):
+    script = f"""
+import os
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank == 1:
+    os.environ.update(CC="false", XDG_CACHE_HOME={str(tmp_path)!r})
+import dolfinx_slod as slod
+from problems import box, diffusion
+try:
+    diffusion(box(4)).space((2, 2))
+except slod.SLODError as error:
+    print("variable CC" in str(error))
+"""
+    assert launch(2, "-c", script).count("True") == 2

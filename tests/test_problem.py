@@ -1,6 +1,9 @@
 """`LinearProblem`: the one changed line gives the right answer, or says that it has not."""
 
+import gc
 import signal
+import sys
+from collections import Counter
 from itertools import pairwise
 
 import dolfinx.fem.petsc
@@ -38,14 +41,21 @@ def test_random_problems(options):
     samples = (generator.draw(seed, elements=elements) for seed in range(16))
     verdicts = [generator.verdict(sample, **options) for sample in samples]
     assert not [detail for verdict, detail in verdicts if verdict == "wrong"]
-    assert options or sum(verdict == "flagged" for verdict, _ in verdicts) <= 1
+    counts = Counter(verdict for verdict, _ in verdicts)
+    assert counts["refused"] + counts["unknown"] <= 1
+    # With one layer, some solutions are poor and say so, and the others are good.
+    assert min(counts["right"], counts["warned"]) >= 2 if options else counts["right"] >= 14
 
 
-@pytest.mark.serial
 def test_a_penalty_that_fills_the_energy_does_not_end_the_iteration():
-    sample = generator.draw(216)
-    assert (sample.recipe["kind"], sample.recipe["boundary"]) == ("elasticity", "penalty")
-    assert generator.verdict(sample)[0] == "right"
+    domain = box(24)
+    u, v = functions(domain, vector=True)
+    x = ufl.SpatialCoordinate(domain)
+    a = rough(domain, 24) * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * dx
+    penalty = constant(domain, 1e16)
+    L = inner(ufl.as_vector([1, x[0]]), v) * dx + penalty * inner(x, v) * ufl.ds
+    problem = Problem(a + penalty * inner(u, v) * ufl.ds, L)
+    assert problem.value_error(slod.LinearProblem(problem.a, L).solve()) < 2e-4
 
 
 @pytest.mark.parametrize("step", [1e-8, 1e-5, 1e-3, 1e-1])
@@ -185,6 +195,21 @@ def test_an_interrupt_leaves_the_problem_usable(monkeypatch, request):
         linear.solve()
     assert linear.solver.getConvergedReason() < 0
     assert problem.error(linear.solve()) < 1e-10
+
+
+@pytest.mark.serial
+def test_no_finalizer_runs_python_code_that_could_swallow_an_interrupt():
+    problem = paper(16)
+    names = set()
+    sys.setprofile(lambda frame, event, _: event == "call" and names.add(frame.f_code))
+    try:
+        slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs).solve()
+        gc.collect()
+    finally:
+        sys.setprofile(None)
+    ours = {code.co_name for code in names if "dolfinx_slod" in code.co_filename}
+    assert "run_krylov" in ours
+    assert not ours & {"__del__", "destroy"}
 
 
 def test_products_that_mix_inner_and_star():

@@ -1,9 +1,12 @@
-"""Programs written against version 0.1.0 keep working: its signatures may only grow."""
+"""Programs written against versions 0.1.0 and 0.2.0 keep working: their signatures may only grow."""
 
+import contextlib
 import importlib
 import inspect
 import re
 from operator import attrgetter
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from dolfinx import fem
 from problems import box
 
 import dolfinx_slod as slod
+from dolfinx_slod import cli
 
 #: The parameters of each function, constructor and method, as released.
 SIGNATURES = {
@@ -19,36 +23,54 @@ SIGNATURES = {
         "a, L, *, bcs=None, u=None, P=None, kind=None, petsc_options_prefix=None, "
         "petsc_options=None, form_compiler_options=None, jit_options=None, entity_maps=None, "
         "coarse=None, layers=None, tol=None, method='slod', harmonics=None, periodic=False, "
-        "progress=None"
+        "progress=None, sources=None, rtol=None"
     ),
     "LinearProblem.solve": "self",
     "Partition": "size, labels, owned, volumes, centres, layers, functions",
     "PeriodicSolution.distance": "self, other",
     "PeriodicSolution.function": "self, period",
-    "PeriodicSpace": "a, repeats, *, coarse, layers=2, progress=None",
+    "PeriodicSpace": "a, repeats, *, coarse, layers=2, progress=None, sources='constant'",
     "PeriodicSpace.solve": "self, source=1.0",
     "RandomHarmonics": "samples_per_cell=5, seed=0, orthonormalize=False",
     "SLODSpace": (
         "a, *, bcs=(), coarse=None, layers=None, tol=None, method='slod', harmonics=None, "
-        "periodic=False, progress=None"
+        "periodic=False, progress=None, sources='constant', petsc_options_prefix=None, "
+        "petsc_options=None, form_compiler_options=None, jit_options=None, entity_maps=None"
     ),
     "SLODSpace.basis_function": "self, i",
     "SLODSpace.configure_pc": "self, pc",
     "SLODSpace.estimate_error": "self, L, uh",
-    "SLODSpace.load": "path, a, *, bcs=()",
+    "SLODSpace.load": (
+        "path, a, *, bcs=(), petsc_options_prefix=None, petsc_options=None, "
+        "form_compiler_options=None, jit_options=None, entity_maps=None"
+    ),
     "SLODSpace.reduce": "self, form",
     "SLODSpace.riesz_bounds": "self",
     "SLODSpace.save": "self, path",
-    "SLODSpace.solve": "self, L, *, u=None, variant='galerkin', rtol=None",
+    "SLODSpace.solve": "self, L, *, u=None, variant='galerkin', rtol=None, check=True",
     "SLODSpace.solve_averages": "self, sources",
+    "SLODSpace.solve_many": "self, loads",
     "SLODSpace.source": "self, i",
+    "SLODSpace.update": "self",
     "SteklovHarmonics": "modes=None",
-    "coefficient_from_array": "mesh, values",
-    "read_grid": "path, *, shape=None, decimal=None",
+    "coefficient_from_array": "mesh, values, bounds=None",
+    "read_grid": "path, *, shape=None, decimal=None, field=None, dtype=None",
     "steklov_eigenpairs": "a, count, *, bcs=(), cells=None",
+    "study.EnsembleStudy.plot": "self, figure=None, *, label=None",
+    "study.EnsembleStudy.write_csv": "self, directory",
     "study.PatchStudy.plot": "self, figure=None, *, label=None",
     "study.PatchStudy.write_csv": "self, directory",
-    "study.analyze_patch": "a, *, bcs=(), coarse, layers, point=None",
+    "study.SigmaMap.function": "self",
+    "study.SigmaMap.plot": "self, figure=None",
+    "study.SigmaMap.write_csv": "self, directory",
+    "study.analyze_ensemble": (
+        "a, draw, size, *, bcs=(), coarse, layers, point=None, sources='constant', count=None, "
+        "weighted=False, comm=MPI.COMM_WORLD"
+    ),
+    "study.analyze_patch": (
+        "a, *, bcs=(), coarse, layers, point=None, sources='constant', count=None, weighted=False"
+    ),
+    "study.map_sigma": "a, *, bcs=(), coarse, layers, sources='constant'",
 }
 
 #: Defaults that may take another value, which selects the same thing.
@@ -56,20 +78,31 @@ OTHER_DEFAULTS = {"LinearProblem": {"method": None}}
 
 #: The documented attributes and properties of each class.
 ATTRIBUTES = {
-    "LinearProblem": "u space",
+    "LinearProblem": "u space A L a b bcs error solver x",
     "Partition": "size labels owned volumes centres layers functions",
     "PeriodicSolution": "averages energies",
     "PeriodicSpace": "dim",
     "RandomHarmonics": "samples_per_cell seed orthonormalize",
     "SLODSpace": "dim partition sigma prolongation matrix",
     "SteklovHarmonics": "modes",
-    "study.PatchStudy": "dimension eigenvalues interior_norms layers sigma mode_rate sigma_rate",
+    "study.EnsembleStudy": (
+        "eigenvalues interior_norms singular_values sigma layers mode_fits sigma_fits"
+    ),
+    "study.Fit": "rate constant power r_squared points resolved",
+    "study.PatchStudy": (
+        "dimension eigenvalues interior_norms layers sigma mode_rate sigma_rate singular_values"
+        " modes cells centre resolved_modes resolved_layers mode_fit sigma_fit"
+    ),
+    "study.SigmaMap": "layers sigma centres",
 }
 
 #: The flags of each demo, besides --output.
 FLAGS = {
-    "conductivity": "--bright --dark --box-size --tol --layers",
+    "conductivity": (
+        "--bright --dark --direction --box-size --tol --layers --shape --field --dtype"
+    ),
     "contrast": "--cells --boxes --layers --tol --values",
+    "defects": "--cells --fibres --defects --samples --layers",
     "eigenvalues": "--cells --boxes --layers --contrast --count",
     "elasticity": "--cells --boxes --layers --fibre",
     "gmsh": "--material --coarse --layers --degree",
@@ -79,16 +112,33 @@ FLAGS = {
     "paper_convergence": "--full --cells",
     "paper_localization": "--full --cells",
     "paper_periodic_3d": "--full --quick",
-    "paper_steklov_decay": "--full --dimension --layers",
+    "paper_steklov_decay": "--full --dimension --layers --weighted",
     "paper_steklov_modes": "--full --cells",
-    "permeability": "--cell-size --boxes --layers --direction --shape --decimal",
+    "permeability": (
+        "--kz --cell-size --direction --well --rtol --boxes --layers --shape --decimal --field "
+        "--kz-field"
+    ),
     "preconditioner": "--cells --boxes --layers --contrast",
     "quickstart": "--cells --boxes --layers",
+    "scattering": "--cells --kappa --contrast",
+    "sources": "--cells --boxes --layers",
+    "topology": "--cells --steps",
+    "transport": "--cells --peclet",
+}
+
+#: The flags of each command.
+COMMANDS = {
+    "demo": "--copy",
+    "info": "",
+    "study": (
+        "--layers --box-size --refine --point --sources --count --weighted --map --cell-size "
+        "--contrast --shape --decimal --field --dtype"
+    ),
 }
 
 
 def parsed(parameters):
-    return inspect.signature(eval(f"lambda {parameters}: None"))
+    return inspect.signature(eval(f"lambda {parameters}: None", {"MPI": MPI}))
 
 
 def breaks(released, present, other_defaults=None):
@@ -153,6 +203,8 @@ def instances():
     bcs = [fem.dirichletbc(fem.Function(V), left)]
     problem = slod.LinearProblem(a, ufl.inner(1, v) * ufl.dx, bcs=bcs, coarse=(5, 5), layers=2)
     periodic = slod.PeriodicSpace(a, 4, coarse=4, layers=2)
+    patch = {"bcs": bcs, "coarse": (5, 5), "layers": 1}
+    study = slod.study.analyze_patch(a, **patch)
     return {
         "LinearProblem": problem,
         "Partition": problem.space.partition,
@@ -161,7 +213,10 @@ def instances():
         "RandomHarmonics": slod.RandomHarmonics(),
         "SLODSpace": problem.space,
         "SteklovHarmonics": slod.SteklovHarmonics(),
-        "study.PatchStudy": slod.study.analyze_patch(a, bcs=bcs, coarse=(5, 5), layers=1),
+        "study.PatchStudy": study,
+        "study.Fit": study.mode_fit,
+        "study.SigmaMap": slod.study.map_sigma(a, **patch),
+        "study.EnsembleStudy": slod.study.analyze_ensemble(a, lambda _: None, 2, **patch),
     }
 
 
@@ -179,3 +234,14 @@ def test_a_demo_keeps_its_flags(name, capsys):
         importlib.import_module(f"demo_{name}").main(["--help"])
     listed = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, flags=re.MULTILINE)
     assert {"--output", *FLAGS[name].split()} <= set(listed)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_command_keeps_its_flags(name, capsys):
+    with contextlib.suppress(SystemExit):
+        cli.main([name, "--help"])
+    text = capsys.readouterr().out
+    assert f"dolfinx-slod {name}" in text
+    assert set(COMMANDS[name].split()) <= set(
+        re.findall(r"^  (--[\w-]+)", text, flags=re.MULTILINE)
+    )

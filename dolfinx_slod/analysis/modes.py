@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Self, overload
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.types import Function
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.responses import Patch
 
 
-class Modes(Sequence[fem.Function]):
+class Modes(Sequence[Function]):
     """A sequence that makes a new Function at each access. Indexing is collective."""
 
     def __init__(
@@ -30,12 +30,12 @@ class Modes(Sequence[fem.Function]):
         return f"<{len(self)} Steklov eigenfunctions>"
 
     @overload
-    def __getitem__(self, k: int) -> fem.Function: ...
+    def __getitem__(self, k: int) -> Function: ...
 
     @overload
     def __getitem__(self, k: slice) -> Self: ...
 
-    def __getitem__(self, k: int | slice) -> fem.Function | Self:
+    def __getitem__(self, k: int | slice) -> Function | Self:
         if isinstance(k, slice):
             return type(self)(self._fine, self._values, self._numbers[k])
         function = self._fine.function(self._values(self._numbers[k]))

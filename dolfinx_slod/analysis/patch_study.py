@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_slod.analysis.fits import Fit, fit_modes, fit_sigma
 from dolfinx_slod.analysis.plots import Panels
 from dolfinx_slod.analysis.tables import Table, write_tables
 from dolfinx_slod.arrays import Floats, Ints, describe_point
 from dolfinx_slod.errors import warn
+from dolfinx_slod.fem.types import Function
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ class PatchStudy:
     layers: Ints
     sigma: Floats
     singular_values: Floats
-    modes: Sequence[fem.Function]
+    modes: Sequence[Function]
     cells: Ints
     centre: Floats
     resolved_modes: int

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_slod.analysis import subject
 from dolfinx_slod.analysis.harmonic import HarmonicSpace
@@ -15,7 +14,9 @@ from dolfinx_slod.arrays import Floats, Ints, describe_point
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct.feasibility import Sizes, require_fit
 from dolfinx_slod.errors import collective
+from dolfinx_slod.fem.coefficient import cellwise_function
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.types import Function
 from dolfinx_slod.partition.graphs import neighbourhoods
 from dolfinx_slod.patches.loop import PatchLoop, with_progress
 from dolfinx_slod.patches.responses import Patch
@@ -53,14 +54,9 @@ class SigmaMap:
             f"{describe_point(self.centres[worst])}>"
         )
 
-    def function(self) -> fem.Function:
+    def function(self) -> Function:
         """σ as a DG0 Function on the fine mesh, to write for ParaView, say. Collective."""
-        space = fem.functionspace(self._fine.space.mesh, ("DG", 0))
-        function = fem.Function(space, name="sigma")
-        dofs = space.dofmap.list[: len(self._labels), 0]
-        function.x.array[dofs] = self.sigma[self._labels]
-        function.x.scatter_forward()
-        return function
+        return cellwise_function(self._fine.space.mesh, self.sigma[self._labels], "sigma")
 
     def write_csv(self, directory: str | os.PathLike[str]) -> None:
         """Write `sigma_map.csv`, with the centre and the σ of each cell. Collective."""

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import numpy.typing as npt
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
 
@@ -16,6 +14,7 @@ from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, requi
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.elements import assemble_operator
+from dolfinx_slod.fem.types import DirichletBC, Form, Function
 from dolfinx_slod.linalg.direct import negative_eigenvalues
 from dolfinx_slod.linalg.eigensolver import steklov_modes
 from dolfinx_slod.linalg.elimination import NotDefiniteError
@@ -31,12 +30,12 @@ _NEGATIVE = 1e-12
 
 
 def steklov_eigenpairs(
-    a: ufl.Form,
+    a: Form,
     count: int,
     *,
-    bcs: Iterable[fem.DirichletBC] | None = (),
+    bcs: Iterable[DirichletBC] | None = (),
     cells: npt.ArrayLike | None = None,
-) -> tuple[Floats, Sequence[fem.Function]]:
+) -> tuple[Floats, Sequence[Function]]:
     """The first eigenpairs of a_ω(ψ, v) = λ (ψ, v)_Γ, with `a` restricted to a patch ω.
 
     The Steklov boundary Γ is the whole boundary of ω, less the Dirichlet dofs, where ψ = 0.

@@ -96,7 +96,7 @@ class PartitionedProblem:
                 layout.element_names,
                 lambda elements: layout.points[layout.element_nodes[elements]],
                 operator.norms,
-                layout.from_elements.gather(self.volumes),
+                layout.element_volumes,
             )
             size = replace(size, contrast=stiffness.contrast)
         return replace(

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from dolfinx_slod.arrays import Floats, Ints
 from dolfinx_slod.coarse.assembled import project_matrix
 from dolfinx_slod.coarse.basis import Basis
-from dolfinx_slod.coarse.design import Design, predicted_error
+from dolfinx_slod.coarse.design import Design
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
@@ -104,8 +104,3 @@ class CoarseSpace:
         sources = self.problem.sources
         layers = layout.comm.allreduce(int(self.layers.max(initial=1)), op=MPI.MAX)
         return Design(layout.coarse.count, sources.degree, layers, sources.threshold)
-
-    @property
-    def accuracy(self) -> float:
-        """The error that it was built for, or else the one that the model predicts. Collective."""
-        return self.options.target or predicted_error(self.problem.size, self.design)

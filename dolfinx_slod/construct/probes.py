@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Scalars, noise
+from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import Effectivity
@@ -85,7 +85,7 @@ def _strengths(problem: PartitionedProblem) -> Scalars:
     sources = problem.sources
     coarse = layout.coarse
     labels = coarse.owned[sources.places]
-    strengths = noise(coarse.names[labels] ^ sources.slots, 1 + _RANDOM)
+    strengths = sources.noise(1 + _RANDOM)
     polynomial = sources.polynomial()[:, None]
     strengths *= polynomial
     constant = sources.slots < layout.components

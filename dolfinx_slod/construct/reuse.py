@@ -78,9 +78,7 @@ class Reuse:
             self._renew(problem)
         elif (old := self._calibrated) and (alpha := _lower_bound(old.problem, problem)):
             self.problem = problem
-            self._system = PreconditionedSystem(
-                problem, old.two_level, alpha * old.least, own=False
-            )
+            self._system = PreconditionedSystem(problem, old.two_level, alpha * old.least)
         elif update.Change.between(self.solver.space, problem).share <= _KEEPING_SHARE:
             self._renew(problem)
         else:

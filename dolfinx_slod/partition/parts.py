@@ -32,9 +32,14 @@ class Parts:
         filled = reduce_by_label(comm, pieces, np.ones(len(pieces)), count) > 0
         self.count = int(filled.sum())
         self.of_elements = (filled.cumsum() - 1)[pieces]
-        of_nodes = np.full(len(layout.nodes), self.count)
-        of_nodes[nodes] = self.of_elements[:, None]
-        self.of_dofs = of_nodes.repeat(layout.components)
+        of_nodes = np.zeros(len(layout.nodes))
+        of_nodes[nodes] = 1 + self.of_elements[:, None]
+        # A coarse cell may hold a node of a part, and none of that part's elements.
+        own = of_nodes.repeat(layout.components)
+        sums, copies = layout.from_dofs.totals(own), layout.from_dofs.totals(own > 0)
+        self.of_dofs = np.where(copies > 0, sums // np.maximum(copies, 1) - 1, self.count).astype(
+            int
+        )
 
         centres = layout.coarse.centres
         offsets = layout.points - centres.mean(axis=0)

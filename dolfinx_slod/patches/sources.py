@@ -13,7 +13,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from dolfinx_slod.arrays import Bools, Floats, Ints, Scalars, joined, offsets_of, segments_of, spans
+from dolfinx_slod.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Scalars,
+    joined,
+    noise,
+    offsets_of,
+    segments_of,
+    spans,
+)
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.quadrature import Quadrature
 from dolfinx_slod.linalg.loops import BlockDiagonal
@@ -178,6 +188,11 @@ class Sources:
         monomial_count = len(exponents(len(self._origin), self.degree))
         flags = (~p.coefficients[monomial_count:].any(axis=0) for p in self._polynomials)
         return joined(flags, bool).repeat(self._layout.components)
+
+    def noise(self, count: int) -> Floats:
+        """Columns of random strengths that do not depend on the distribution."""
+        coarse = self._layout.coarse
+        return noise(coarse.names[coarse.owned[self.places]] ^ self.slots, count)
 
     def load(self, strengths: Scalars) -> Scalars:
         """The broken load of a combination of the sources, held dofs included."""

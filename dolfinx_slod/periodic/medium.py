@@ -6,8 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
-import ufl
-from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats, Ints
 from dolfinx_slod.coarse.options import Options
@@ -15,6 +13,7 @@ from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct.build import partition
 from dolfinx_slod.errors import SLODValueError, collective, require_choice, require_integer, warn
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.types import Form, Function
 from dolfinx_slod.patches.condensation import CondensedCell
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.periodic.collocation import collocate
@@ -50,7 +49,7 @@ class PeriodicSpace:
 
     def __init__(
         self,
-        a: ufl.Form,
+        a: Form,
         repeats: int | Sequence[int],
         *,
         coarse: int | Sequence[int],
@@ -170,7 +169,7 @@ class PeriodicSolution:
             energy += float(_energies(richer.tiling.condensed, difference).sum())
         return float(np.sqrt(abs(energy)))
 
-    def function(self, period: Sequence[int]) -> fem.Function:
+    def function(self, period: Sequence[int]) -> Function:
         """The fine solution in the period at this (x, y, z) index, on the period's mesh."""
         field = self._field
         repeats = field.shape * field.tiling.periods

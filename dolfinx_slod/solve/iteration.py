@@ -26,6 +26,8 @@ _ESTIMATE_SLACK = 0.3
 _AIM = 0.5
 #: A solution whose values are this many times its span has lost a digit to its offset.
 _OFFSET = 10.0
+#: Values with errors below this share of the largest are as good as their data.
+_LAST_DIGITS = 1e-11
 
 _SLOW_CURE = (
     "The problem may be nearly singular. Otherwise give the space more: sources='quadratic', more "
@@ -161,8 +163,7 @@ def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Flo
     sizes = norms.of_solution(refined.values)
     largest = norms.largest(refined.values)
     errors = ratios(refined.errors, sizes)
-    exact_values = refined.errors[1] <= _OFFSET * ROUNDING[1] * largest
-    if errors[0] <= shares[0] and (errors[1] <= shares[1] or exact_values):
+    if np.all(errors <= shares):
         return float(errors[0])
 
     missed = f"The tolerance {shares[0]:g} was not reached"
@@ -172,15 +173,15 @@ def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Flo
             f"{missed}: after {refined.steps} steps the error may still be {error:.1e}. "
             + _SLOW_CURE
         )
-    if not (exact_values and largest > _OFFSET * sizes[1]):
+    if not (refined.errors[1] <= _LAST_DIGITS * largest and largest > _OFFSET * sizes[1]):
         raise NotReachedError(
             f"{missed}: rounding errors keep the error at {error:.1e}, as they would in a direct "
             "solve. Ask for a larger `rtol`, or reduce the contrast. If the error is large, the "
             "problem is singular, as on a resonance of the whole domain."
         )
     warn(
-        f"{missed} in energy: the values are right to their last digits, but they are "
-        f"{largest / sizes[1]:.0e} times their span, and rounding them costs {errors[0]:.1e}. "
+        f"{missed}: the values are right to their last digits, but they are "
+        f"{largest / sizes[1]:.0e} times their span, and rounding them costs {error:.1e}. "
         "Subtract the offset from the data, or ask for a larger `rtol`."
     )
     return float(errors[0])

@@ -13,11 +13,11 @@ from dolfinx_slod.linalg.loops import weighted_sizes
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.solve.right_hand_side import Lifting
 
-#: The rounding errors of a stored solution, as shares of its magnitudes. The second allows for
-#: what a solve makes of the rounding errors of its load.
-ROUNDING = np.array([np.finfo(float).eps, 1e-13])
-#: A norm or a span within this factor of the rounding errors is none.
-_NOISE = 100
+#: The rounding errors of a stored solution, as shares of its magnitudes.
+ROUNDING = np.array([2e-16, 1e-15])
+#: A norm or a span below this share of the magnitudes is none. The span has the wider margin,
+#: since a solve amplifies the rounding errors of its load.
+_NOISE = np.array([2e-14, 1e-11])
 
 
 class Norms:
@@ -71,7 +71,7 @@ class Norms:
         self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         sizes = np.array([norm, ends.sum(axis=1).max()])
         magnitudes = self.magnitudes(values)
-        return np.where(sizes > _NOISE * ROUNDING * magnitudes, sizes, magnitudes)
+        return np.where(sizes > _NOISE * magnitudes, sizes, magnitudes)
 
     def of_residual(self, residual: Scalars) -> Floats:
         """What a step of Jacobi's method makes of a residual. The error is larger than this."""

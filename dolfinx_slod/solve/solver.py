@@ -136,10 +136,8 @@ class Solver:
         rough = self._layout.comm.allreduce(int(case.fit.rough.sum()))
         if rough <= _WIDESPREAD * self._layout.coarse.count:
             return None
-        lowest, highest = _ACCURACY
-        rtol = min(self.space.options.tol or max(self.space.accuracy, lowest), highest)
         try:
-            return solve_to(self.system, case.rhs, rtol)
+            return solve_to(self.system, case.rhs, self._accuracy)
         except NotReachedError:  # Correctors always give an answer, which is then checked.
             return None
 
@@ -213,6 +211,24 @@ class Solver:
         return np.array(
             [norms.of_error(error + (values - given))[0], norms.of_solution(values + error)[0]]
         )
+
+    @cached_property
+    def _accuracy(self) -> float:
+        """`tol`, or else the space's error for a random source that is constant on each cell."""
+        if tol := self.space.options.tol:
+            return min(tol, _ACCURACY[1])
+        layout = self._layout
+        sources = self._problem.sources
+        null_space = self._problem.null_space
+        strengths = (1 + sources.noise(1)[:, 0]) * (sources.slots < layout.components)
+        broken = sources.load(strengths).astype(self._problem.operator.dtype) * (layout.sharing > 0)
+        broken -= null_space.loads @ null_space.net_forces(broken)
+        values = layout.from_dofs.insert(
+            null_space.placed(self.space.galerkin.project(broken), 0.0)
+        )
+        error = error_of(self.system, layout.from_dofs.add(broken), values)
+        sizes = map(self.system.norms.of_error, (error, values + error))
+        return float(np.clip(ratios(*sizes)[0], *_ACCURACY))
 
     @cached_property
     def _check(self) -> Check:

@@ -32,8 +32,10 @@ _SAFETY = 2.0
 _PATIENCE = 80
 #: A smoother that amplifies a load of size 1 to more than this has a subdomain near a resonance.
 _RESONANT = 1e6
-#: If GMRES fails on the random load with a solution of this size, a poor space is not the cause.
-_SINGULAR = 1e9
+#: If M⁻¹A has a larger solution than this for a random z of size 1, the problem is singular.
+_SINGULAR = 1e8
+#: The coarse solves count as exact if they leave less than this share of what they solve for.
+_EXACT = 1e-8
 
 
 class NotReachedError(SLODError):
@@ -50,17 +52,15 @@ class PreconditionedSystem:
         least: The λ above. It falls if a run sees a smaller one.
     """
 
-    def __init__(
-        self, problem: PartitionedProblem, two_level: TwoLevel, least: float, *, own: bool
-    ) -> None:
-        """The preconditioner is the problem's `own`, or that of a similar operator."""
+    def __init__(self, problem: PartitionedProblem, two_level: TwoLevel, least: float) -> None:
+        """The preconditioner may be that of a similar operator."""
         self.problem = problem
         self.norms = Norms(problem.operator)
         self.two_level = two_level
         self.least = least
         self._layout = problem.layout
         self._definite = problem.operator.traits.definite
-        self._deflates = own and not problem.null_space.count
+        self._deflates = not problem.null_space.count and self._coarse_is_exact()
 
     @classmethod
     def calibrated(cls, problem: PartitionedProblem, galerkin: Galerkin) -> Self:
@@ -71,7 +71,7 @@ class PreconditionedSystem:
         log(problem.layout.comm, "Setting up the preconditioner")
         trials = []
         for smoother in candidates:
-            system = cls(problem, TwoLevel(matrix, galerkin, smoother), 1.0, own=True)
+            system = cls(problem, TwoLevel(matrix, galerkin, smoother), 1.0)
             if system._resonates() and smoother is not candidates[-1]:
                 continue
             has_rival = len(candidates) > 1 and operator.traits.definite
@@ -169,15 +169,24 @@ class PreconditionedSystem:
         scatter = self._layout.from_dofs
         noise = scatter.insert(self.problem.null_space.normalized(scatter.gather(noise)))
         run = self._gmres(noise, _PROBE_TARGET, most)
-        if run.converged:
-            return run
         if not self.norms.largest(run.solution) < _SINGULAR:
             raise singular_problem()
+        if run.converged:
+            return run
         raise NotReachedError(
             "The iteration stalls. Either the problem is singular, as on a resonance of the whole "
             "domain, or the space is far too small for it: use more coarse cells, or "
             "sources='quadratic'."
         )
+
+    def _coarse_is_exact(self) -> bool:
+        """It is not for another operator, or where rounding has spoilt the Galerkin matrix."""
+        galerkin = self.two_level.galerkin
+        values = self._layout.from_dofs.insert(
+            galerkin.basis.prolong(galerkin.basis.noise(1)[:, 0])
+        )
+        error = self.two_level.coarse(self.product(values)) - values
+        return bool(self.norms.of_error(error)[0] <= _EXACT * self.norms.of_error(values)[0])
 
     def _resonates(self) -> bool:
         """Whether the smoother would amplify rounding errors."""

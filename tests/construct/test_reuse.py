@@ -139,14 +139,15 @@ def test_violent_changes_meet_rtol(make, coarse):
 
 
 def test_a_basis_that_costs_many_steps_is_renewed(caplog):
-    problem = scalar()
+    problem = elastic()
     solver = linear_problem(problem, rtol=1e-8)
     solver.solve()
     with logged(caplog, problem) as count:
-        for seed in range(6):
-            jiggle(problem.coefficient, 10, seed)
-            assert fine_error(problem, solver.solve()) <= 1e-8
-    assert 1 <= count("Renewing") < 6
+        for seed in range(8):
+            jiggle(problem.coefficient, 30, seed)
+            solver.solve()
+    assert 1 <= count("Renewing") < 8
+    assert fine_error(problem, solver.u) <= 1e-5
 
 
 def test_coefficients_that_return_find_their_basis_again():

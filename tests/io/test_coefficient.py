@@ -14,7 +14,7 @@ from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, creat
 from numpy.testing import assert_array_equal
 
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
-from dolfinx_slod.io.coefficient import coefficient_from_array
+from dolfinx_slod.fem.coefficient import coefficient_from_array
 
 COMM = MPI.COMM_WORLD
 MESHES = {

@@ -13,7 +13,8 @@ from damaging import SAMPLES, damaged, outcome, sample_problem, solution
 from problems import box, diffusion, random_values
 
 import dolfinx_slod as slod
-from dolfinx_slod.io.saved import reading, seal
+from dolfinx_slod.fem import assembled
+from dolfinx_slod.io.saved import seal
 from dolfinx_slod.io.saved.hdf5 import load_h5py
 from dolfinx_slod.partition import neighbours
 
@@ -133,7 +134,7 @@ def test_a_file_that_is_open_in_h5py_loads(version, mode, problem, path):
         assert load(path, problem).partition.size == len(file["cells/label"])
 
 
-@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+@pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_saving_over_a_file_keeps_its_mode(mode, problem, path):
     path.touch()
     path.chmod(mode)
@@ -141,12 +142,26 @@ def test_saving_over_a_file_keeps_its_mode(mode, problem, path):
     assert stat.S_IMODE(path.stat().st_mode) == mode
 
 
+def test_a_read_only_file_and_a_pipe_are_not_replaced(problem, path):
+    space = load(SAMPLES[2], problem)
+    path.write_bytes(b"keep")
+    path.chmod(0o444)
+    with pytest.raises(slod.SLODError, match="read-only"):
+        space.save(path)
+    assert path.read_bytes() == b"keep"
+    pipe = path.with_name("pipe")
+    os.mkfifo(pipe)
+    with pytest.raises(slod.SLODError, match="not a regular file"):
+        space.save(pipe)
+    assert pipe.is_fifo()
+
+
 def test_a_save_during_a_load_does_not_mix_two_files(problem, path, monkeypatch):
     shutil.copyfile(SAMPLES[2], path)
     expected = solution(path, problem)
     other = problem.space((2, 2), 1)
-    masses = reading.element_masses
-    monkeypatch.setattr(reading, "element_masses", lambda fine: other.save(path) or masses(fine))
+    masses = assembled.element_masses
+    monkeypatch.setattr(assembled, "element_masses", lambda fine: other.save(path) or masses(fine))
     assert np.array_equal(solution(path, problem), expected)
     assert load(path, problem).dim == other.dim
 
@@ -154,13 +169,13 @@ def test_a_save_during_a_load_does_not_mix_two_files(problem, path, monkeypatch)
 def test_writing_into_a_file_during_its_load_is_noticed(problem, path, monkeypatch):
     shutil.copyfile(SAMPLES[2], path)
     os.utime(path, (0, 0))
-    masses = reading.element_masses
+    masses = assembled.element_masses
 
     def overwrite_and_go_on(fine):
         path.write_bytes(SAMPLES[2].read_bytes()[:-800] + bytes(800))
         return masses(fine)
 
-    monkeypatch.setattr(reading, "element_masses", overwrite_and_go_on)
+    monkeypatch.setattr(assembled, "element_masses", overwrite_and_go_on)
     with pytest.raises(slod.SLODError, match="while it was read"):
         load(path, problem)
 

@@ -130,6 +130,29 @@ def test_preconditioner_is_scalable():
     assert counts[1] <= counts[0] <= 25
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_preconditioner_follows_the_matrix_of_its_ksp(sign):
+    base = paper(64)
+    u, v = base.arguments
+    factor, mass = constant(base.mesh, sign), constant(base.mesh, 0)
+    problem = Problem(factor * base.a + mass * ufl.inner(u, v) * ufl.dx, base.L, base.bcs)
+    ksp, uh = PETSc.KSP().create(problem.mesh.comm), fem.Function(problem.V)
+    problem.space((8, 8), 2).configure_pc(ksp.getPC())
+    ksp.setType("cg" if sign > 0 else "gmres")
+    ksp.setTolerances(rtol=1e-9)
+    steps = []
+    for factor.value, mass.value in sign * np.array(
+        [(1, 0), (3, 0), (1e4, 0), (1e-3, 0), (1, 1e3)]
+    ):
+        A, b = fine_system(problem)
+        ksp.setOperators(A)
+        ksp.solve(b, uh.x.petsc_vec)
+        uh.x.scatter_forward()
+        assert problem.error(uh, problem.solve_fine(problem.L)) < 1e-7
+        steps.append(ksp.its)
+    assert max(steps) <= steps[0] + 2 <= 20
+
+
 def test_preconditioner_for_elasticity():
     assert cg_iterations(elasticity(box(32), random_values(32)), (8, 8)) <= 25
 

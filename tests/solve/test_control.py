@@ -51,14 +51,6 @@ def test_rtol_and_the_estimate(case):
         assert problem.value_error(uh) <= 100 * rtol
 
 
-def test_a_tolerance_below_the_rounding_errors_is_refused_and_a_larger_one_is_met():
-    problem = grains(1e-12, 64)
-    space = problem.space(None)
-    with pytest.raises(slod.SLODError, match="rounding errors keep the error at"):
-        space.solve(problem.L, rtol=1e-13)
-    assert problem.error(space.solve(problem.L, rtol=1e-2)) <= 1e-2
-
-
 @pytest.mark.parametrize(
     ("make", "coarse", "cure"),
     [

@@ -7,7 +7,7 @@ from dolfinx import fem
 from problems import Problem, boundary_dofs, constant, interpolate, paper
 
 from dolfinx_slod.patches.loop import PatchLoop
-from dolfinx_slod.solve import solver
+from dolfinx_slod.solve import right_hand_side, solver
 
 COARSE = (8, 8)
 
@@ -77,7 +77,7 @@ def test_oscillating_loads_are_as_accurate_as_the_space(base, waves, monkeypatch
 
 
 def test_a_batch_solves_each_kind_of_load_as_a_single_solve_does(base, monkeypatch):
-    monkeypatch.setattr(solver, "_BATCH", 3)
+    monkeypatch.setattr(right_hand_side, "_BATCH", 3)
     g, problem = with_data(base)
     g.interpolate(lambda x: 5 + x[0] / 100)
     space = problem.space(COARSE, 2)

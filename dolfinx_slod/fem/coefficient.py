@@ -53,7 +53,6 @@ def coefficient_from_array(
         dimension = box.shape[1]
         grid = _checked_grid(values, dimension, "mesh" if bounds is None else "box of `bounds`")
 
-    space = fem.functionspace(mesh, ("DG", 0))
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     midpoints = compute_midpoints(mesh, mesh.topology.dim, cells)
     low, high = box
@@ -62,10 +61,16 @@ def coefficient_from_array(
     counts = np.array(grid.shape[::-1])
     index = np.clip((position * counts).astype(np.intp), 0, counts - 1)
 
-    coefficient = fem.Function(space, name="coefficient")
-    coefficient.x.array[space.dofmap.list[cells].ravel()] = grid[tuple(index.T[::-1])]
-    coefficient.x.scatter_forward()
-    return coefficient
+    return cellwise_function(mesh, grid[tuple(index.T[::-1])], "coefficient")
+
+
+def cellwise_function(mesh: Mesh, values: NDArray, name: str) -> fem.Function:
+    """The DG0 Function with these values on the owned cells. Collective."""
+    space = fem.functionspace(mesh, ("DG", 0))
+    function = fem.Function(space, name=name)
+    function.x.array[space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
 
 
 def _bounding_box(mesh: Mesh) -> Box:
