@@ -156,6 +156,13 @@ def draw(seed, kinds=DEFINITE, elements=ELEMENTS):
         definite = min(reaction.min(), robin.min()) >= 0
         norm = a + phases.function(np.abs(reaction)) * inner(u, v) * dx
         norm += phases.function(definite * transfer.x.array) * inner(u, v) * ds
+        if kind in SOLIDS:  # Without an energy, the manual's norm gives rotations a little.
+            norm += (
+                constant(domain, 1e-14 * (not definite) * (1 + (1 + lame.value) / d))
+                * k
+                * inner(grad(u), grad(v))
+                * dx
+            )
         reaction = phases.function(reaction)
         a += reaction * inner(u, v) * dx
         test = v

@@ -17,6 +17,8 @@ from ufl.algorithms import expand_derivatives
 LEAST_SPAN = 1e-9
 #: and below this share it is that of a constant.
 CONSTANT = 1e-11
+#: A norm below this share of its terms is that of a rigid motion.
+RIGID = 1e-13
 
 
 def vector(form):
@@ -30,6 +32,7 @@ class Truth:
         V = a.arguments()[0].ufl_function_space()
         self._argument = fem.Function(V)
         self._action, self._norm = (fem.form(ufl.action(f, self._argument)) for f in (a, norm))
+        self._diagonal = np.abs(fem.assemble_matrix(fem.form(norm)).to_scipy().diagonal())
         self.offset = offset
         level = constant(V.mesh, np.full(V.value_shape, offset))
         load = vector(L)
@@ -65,6 +68,8 @@ class Truth:
     def _relative(self, error):
         whole = self.varying + self.offset
         size = max(self._energy(self.varying), self._energy(whole))
+        magnitude = np.sqrt(self._diagonal @ np.abs(whole) ** 2)
+        size = size if size > RIGID * magnitude else magnitude
         span = max(np.ptp(self.varying.real), np.ptp(self.varying.imag))
         largest = np.abs(whole).max()
         span = max(span, LEAST_SPAN * largest) if span > CONSTANT * largest else largest

@@ -29,6 +29,8 @@ from dolfinx_slod.patches.operator import BrokenOperator
 _SPRING = 1e-4
 #: A sum that is below this share of its terms may be their rounding errors.
 _CANCELLED = 1e-12
+#: A force on a soft element is lost too, beside the rounding errors of this share of the stiffest.
+_SOFTEST = 1e-3
 #: The forces of a rotation may be this many times the rounding error of the coordinates.
 _ROUNDINGS = 30
 #: An eigenvalue of a Gram matrix below this share of the largest is zero.
@@ -54,6 +56,7 @@ class NullSpace:
         modes: An L²-orthonormal basis Z, as broken functions.
         loads: For each mode, a broken load whose net force is 1 on it and 0 on the others.
         free: Whether nothing at all holds each mode.
+        compliance: The inverse of ZᵀAZ among the others, and zero for those.
         regularized: The operator with its springs.
     """
 
@@ -66,7 +69,7 @@ class NullSpace:
         self.modes = self.loads = sparse.csc_array((len(layout.dofs), 0))
         self.free = np.zeros(0, dtype=bool)
         self.regularized = operator
-        self._compliance = sparse.csr_array((0, 0))
+        self.compliance = sparse.csr_array((0, 0))
         if self.count:
             self._describe(operator, parts, bases)
             self.regularized = _with_springs(operator, parts, bases)
@@ -75,28 +78,25 @@ class NullSpace:
         """Zᵀb for a broken load."""
         return self._comm.allreduce(self.modes.T @ load)
 
-    def motion(self, net_forces: Scalars) -> Scalars:
-        """How far these forces move each mode, against the weak terms that hold it."""
-        return self._compliance @ net_forces
+    def balanced(self, load: Scalars) -> Scalars:
+        """A broken load, less its net forces."""
+        return load - self.loads @ self.net_forces(load) if self.count else load
 
-    def deflated(self, solve: Callable[[Scalars], Scalars], load: Scalars) -> Scalars:
-        """The solution for a broken load, given a way to `solve` for balanced ones."""
-        if not self.count:
-            return solve(load)
-        net = self.net_forces(load)
-        return self.placed(solve(load - self.loads @ net), self.motion(net))
+    def shifts(self, values: Scalars) -> Scalars:
+        """How far a broken function has moved along each mode."""
+        return self._comm.allreduce(self.loads.T @ values)
 
     def placed(self, values: Scalars, motion: Scalars | float) -> Scalars:
         """A broken function, moved along the modes until it has this `motion` there."""
         if not self.count:
             return values
-        return values + self.modes @ (motion - self._comm.allreduce(self.loads.T @ values))
+        return values + self.modes @ (motion - self.shifts(values))
 
     def normalized(self, values: Scalars) -> Scalars:
         """A broken function, moved along the free modes until it is L²-orthogonal to them."""
         if not self.free.any():
             return values
-        return values - self.modes @ (self._comm.allreduce(self.loads.T @ values) * self.free)
+        return values - self.modes @ (self.shifts(values) * self.free)
 
     def compatible(self, load: Scalars) -> Scalars:
         """A broken load, less its net forces on the free modes."""
@@ -159,9 +159,9 @@ class NullSpace:
             _compliance(basis, energies[part], terms[part], ~free)
             for (part, basis), free in zip(bases.items(), np.split(self.free, ends), strict=False)
         ]
-        self._compliance = sparse.csr_array(sparse.block_diag(compliances))
+        self.compliance = sparse.csr_array(sparse.block_diag(compliances))
         inertial = self.modes.multiply(masses) @ sparse.diags_array(1.0 * self.free)
-        self.loads = sparse.csc_array(inertial + reactions @ self._compliance)
+        self.loads = sparse.csc_array(inertial + reactions @ self.compliance)
 
     def _locate(self, mode: int) -> str:
         dofs = self.modes[:, [mode]].nonzero()[0]
@@ -232,7 +232,9 @@ def _free_motions(operator: BrokenOperator, parts: Parts) -> dict[int, Floats]:
     labels = parts.of_elements[chosen]
     matrices = operator.matrices[elements]
     motions = parts.motions[layout.element_dofs[elements]]
-    motions /= diagonal_sizes(matrices)[:, None, None]
+    sizes = diagonal_sizes(matrices)
+    stiffest = reduce_by_label(layout.comm, labels, sizes, parts.count, MPI.MAX)
+    motions /= np.maximum(sizes, _SOFTEST * stiffest[labels])[:, None, None]
     rotating = parts.motions.shape[1] > layout.components
     no_force = max(_CANCELLED, _ROUNDINGS * layout.rounding * rotating)
     noise = no_force**2 * reduce_by_label(layout.comm, labels, np.ones(len(labels)), parts.count)

@@ -17,7 +17,7 @@ from xxhash import xxh3_128_intdigest
 from dolfinx_slod.arrays import Floats, Ints, Scalars, describe_point, joined
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective
 from dolfinx_slod.fem import forms
-from dolfinx_slod.fem.compat import owned_dirichlet_dofs
+from dolfinx_slod.fem.compat import cell_nodes, owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg.communicator import lasting_communicator
 from dolfinx_slod.linalg.kernels import kernel
@@ -123,6 +123,15 @@ class Discretization:
         """The positions of the nodes of some cells, with shape (cells, nodes, axes)."""
         points = self.space.tabulate_dof_coordinates()[:, : len(self.geometry.low)]
         return points[self.space.dofmap.list[cells]]
+
+    def node_offsets(self) -> Floats:
+        """The same for all owned cells, from each one's first node and as exact far from 0 as near."""
+        mesh = self.space.mesh
+        corners = mesh.geometry.x[cell_nodes(mesh)[: self.geometry.count], : len(self.geometry.low)]
+        mapping = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        weights = mapping.tabulate(0, self.space.ufl_element().basix_element.points)[0, :, :, 0]
+        points = weights @ (corners - corners[:, :1])
+        return points - points[:, :1]
 
     def checked_conditions(self, bcs: Iterable[fem.DirichletBC] | None) -> list[fem.DirichletBC]:
         """Conditions on this space, as a new list."""

@@ -15,7 +15,10 @@ type Linear = Callable[[Scalars], Scalars]
 
 #: One run gains at most this factor, beyond which its recurrence drifts from the true residual.
 _DEEPEST = 1e-10
-_RESTART = 200
+#: GMRES restarts when it holds so many numbers, but after a number of steps in this range. At high
+#: contrast a restart makes it stall.
+_NUMBERS = 2**25
+_RESTARTS = (200, 800)
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ def run_krylov(
     """
     reasons = PETSc.KSP.ConvergedReason
     sizes: list[float] = []
+    restart = int(np.clip(_NUMBERS / comm.allreduce(len(load)), *_RESTARTS))
 
     def verdict(ksp: PETSc.KSP, step: int, size: float) -> int:
         sizes.append(size)
@@ -62,7 +66,7 @@ def run_krylov(
             return reasons.CONVERGED_ATOL
         if size <= _DEEPEST * sizes[0]:
             return reasons.CONVERGED_RTOL
-        if precondition is None and step > 2 * _RESTART and size > sizes[-2 * _RESTART] / 2:
+        if precondition is None and step > 2 * restart and size > sizes[-2 * restart] / 2:
             return reasons.DIVERGED_BREAKDOWN
         return reasons.ITERATING if _DEEPEST * size <= sizes[0] else reasons.DIVERGED_DTOL
 
@@ -77,7 +81,7 @@ def run_krylov(
 
         ksp.setOperators(shell)
         if precondition is None:
-            _use_gmres(ksp)
+            _use_gmres(ksp, restart)
         else:
             ksp.setType(PETSc.KSP.Type.CG)
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -93,10 +97,10 @@ def run_krylov(
         return Run(values, ksp.its, converged, least if least > 0 else 1.0, reduction)
 
 
-def _use_gmres(ksp: PETSc.KSP) -> None:
+def _use_gmres(ksp: PETSc.KSP, restart: int) -> None:
     """Near a resonance one pass of Gram and Schmidt's method is too little, and GMRES stalls."""
     ksp.setType(PETSc.KSP.Type.GMRES)
     ksp.getPC().setType(PETSc.PC.Type.NONE)
-    ksp.setGMRESRestart(_RESTART)
+    ksp.setGMRESRestart(restart)
     with petsc.options(ksp, "slod_gmres_", {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}):
         ksp.setFromOptions()

@@ -90,7 +90,6 @@ class BrokenLayout:
         self.dof_count = fine.dof_count
         self.fixed = fine.fixed
         self.rounding = geometry.rounding()
-        self._rotates = fine.rotates
 
         element_starts = self._route_elements(fine)
         self.element_spans = spans(element_starts)
@@ -98,6 +97,7 @@ class BrokenLayout:
         centres[:, : len(geometry.low)] = (geometry.midpoints - geometry.low) / geometry.spacing
         self.element_centres = self.from_elements.gather(centres)
 
+        self._offsets = self.from_elements.gather(fine.node_offsets()) if fine.rotates else None
         node_starts = self._number_nodes(fine, segments_of(element_starts))
         from_nodes = Scatter(self.comm, fine.node_count, self.nodes)
         self.starts = node_starts * c
@@ -156,10 +156,9 @@ class BrokenLayout:
     @cached_property
     def rotations(self) -> Rotations:
         """Those of each element, if the space holds any."""
-        if not self._rotates:
+        if self._offsets is None:
             return Rotations(*np.zeros((2, len(self.element_dofs), 0, self.element_dofs.shape[1])))
-        points = self.points[self.element_nodes]
-        motions = rigid_modes(points - points[:, :1], self.components)
+        motions = rigid_modes(self._offsets, self.components)
         return Rotations.of(motions[:, :, self.components :].swapaxes(1, 2))
 
     def split_load(self, load: Scalars) -> Scalars:

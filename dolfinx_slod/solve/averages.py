@@ -24,8 +24,6 @@ class AverageSolver:
         self._layout = layout = self._problem.layout
         self._volumes = layout.coarse.volumes[layout.coarse.owned].repeat(layout.components)
         self._mode_integrals = layout.integration @ null_space.modes
-        loads = (null_space.loads[:, [k]].toarray().ravel() for k in range(null_space.count))
-        self._mode_loads = np.array([self._galerkin.restrict(load) for load in loads])
         self._data: Scalars = np.zeros(len(layout.fixed))
         self._data_integrals: Scalars = np.zeros(len(self._volumes))
 
@@ -65,9 +63,11 @@ class AverageSolver:
             return galerkin.basis.integrals(galerkin.solve(load))
         self._null_space.require_balance(source, tests=self._mode_integrals.T)
         net = self._layout.comm.allreduce(self._mode_integrals.T @ source)
-        coefficients = galerkin.solve(load - net @ self._mode_loads)
-        present = self._layout.comm.allreduce(self._mode_loads @ coefficients)
-        motion = self._null_space.motion(net) - present
+        springs = self._solver.springs
+        coefficients = galerkin.solve(load - net @ springs.loads)
+        coefficients += springs.release(self._layout.comm.allreduce(springs.loads @ coefficients))
+        shifts = self._layout.comm.allreduce(springs.loads @ coefficients)
+        motion = self._null_space.compliance @ net - shifts
         return galerkin.basis.integrals(coefficients) + self._mode_integrals @ motion
 
     def _follow(self, data: Scalars) -> None:

@@ -32,6 +32,7 @@ from dolfinx_slod.solve.right_hand_side import (
     superpose,
 )
 from dolfinx_slod.solve.source_fit import Fit, SourceFit
+from dolfinx_slod.solve.springs import Springs
 from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
 
 #: A load that is rough on a larger share of the cells is cheaper to iterate on than to correct.
@@ -96,6 +97,11 @@ class Solver:
         """The fine system, with this space as its coarse level."""
         return PreconditionedSystem.calibrated(self._problem, self.space.galerkin)
 
+    @cached_property
+    def springs(self) -> Springs:
+        """The null space on the coarse scale."""
+        return Springs(self.space)
+
     def informed_space(self) -> CoarseSpace:
         """The space, with all that the solves have seen of the residual indicator."""
         return replace(self.space, effectivity=self._check.effectivity)
@@ -129,7 +135,7 @@ class Solver:
             boundary_load = 0 if lifting.boundary_load is None else lifting.boundary_load
             net = null_space.net_forces(layout.split_load(load) - boundary_load)
             load = load - layout.from_dofs.add(null_space.loads @ net)
-        return _Balanced(rhs, null_space.motion(net), self._fit(load))
+        return _Balanced(rhs, null_space.compliance @ net, self._fit(load))
 
     def _iterated_if_rough(self, case: _Balanced) -> Solution | None:
         """The solution to the space's own accuracy, if the load is rough nearly everywhere."""
@@ -178,6 +184,8 @@ class Solver:
         lifted = case.rhs.lifting.values
         if not null_space.count:
             return scatter.insert(values) + lifted
+        if not null_space.free.all():
+            values += self.space.basis.prolong(self.springs.release(null_space.shifts(values)))
         whole = null_space.placed(values, case.motion) + scatter.gather(lifted)
         return scatter.insert(null_space.normalized(whole))
 
@@ -222,7 +230,7 @@ class Solver:
         null_space = self._problem.null_space
         strengths = (1 + sources.noise(1)[:, 0]) * (sources.slots < layout.components)
         broken = sources.load(strengths).astype(self._problem.operator.dtype) * (layout.sharing > 0)
-        broken -= null_space.loads @ null_space.net_forces(broken)
+        broken = null_space.balanced(broken)
         values = layout.from_dofs.insert(
             null_space.placed(self.space.galerkin.project(broken), 0.0)
         )

@@ -90,7 +90,18 @@ class PreconditionedSystem:
         return forces
 
     def deflate(self, residual: Scalars) -> tuple[Scalars, Scalars]:
-        """The part of the error that a coarse solve gives exactly, and the rest's residual."""
+        """The part of the error that is known exactly, and the residual of the rest.
+
+        That is the part in the null space, or else the one in the coarse space.
+        """
+        null_space = self.problem.null_space
+        scatter = self._layout.from_dofs
+        if null_space.count:
+            broken = self._layout.split_load(residual)
+            motion = null_space.compliance @ null_space.net_forces(broken)
+            return scatter.insert(null_space.modes @ motion), scatter.add(
+                null_space.balanced(broken)
+            )
         if not self._deflates:
             return np.zeros_like(residual), residual
         coarse = self.two_level.coarse(residual)
@@ -102,11 +113,8 @@ class PreconditionedSystem:
         if not null_space.count:
             return self.two_level(residual, deflated=self._deflates)
         scatter = self._layout.from_dofs
-
-        def solve(load: Scalars) -> Scalars:
-            return scatter.gather(self.two_level(scatter.add(load)))
-
-        return scatter.insert(null_space.deflated(solve, self._layout.split_load(residual)))
+        z = self.two_level(scatter.add(null_space.balanced(self._layout.split_load(residual))))
+        return scatter.insert(null_space.placed(scatter.gather(z), 0.0))
 
     def bounds(self, residual: Scalars, z: Scalars) -> Floats:
         """Bounds on the error, in the norm and in the values, from a residual and z = M⁻¹r."""
@@ -162,12 +170,11 @@ class PreconditionedSystem:
 
     def _probe(self, most: int) -> Run:
         """Solve for a random load. A singular problem has no solution for it."""
-        noise = self._noise()
         if self._definite:
-            _, load = self.deflate(noise * np.sqrt(self.norms.diagonal))
+            _, load = self.deflate(self._noise() * np.sqrt(self.norms.diagonal))
             return self._cg(load, self.precondition(load), _PROBE_TARGET, np.inf, most)
         scatter = self._layout.from_dofs
-        noise = scatter.insert(self.problem.null_space.normalized(scatter.gather(noise)))
+        noise = scatter.insert(self.problem.null_space.placed(scatter.gather(self._noise()), 0.0))
         run = self._gmres(noise, _PROBE_TARGET, most)
         if not self.norms.largest(run.solution) < _SINGULAR:
             raise singular_problem()

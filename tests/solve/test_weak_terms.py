@@ -57,10 +57,12 @@ def test_a_heat_step_at_rest_stays_there(options):
     assert ends(uh) == pytest.approx((300, 300), rel=1e-12)
 
 
-def test_the_methods_own_solution_keeps_the_reaction_in_a_conductor():
-    arguments, expected = CLOSED_FORMS["reaction in a conductor"]
+@pytest.mark.parametrize("case", ["reaction in a conductor", "two conductors"])
+def test_the_methods_own_solution_keeps_them_too(case):
+    arguments, (low, high) = CLOSED_FORMS[case]
     problem = strip_problem(*arguments)
-    assert ends(problem.space((4, 4), 3).solve(problem.L)) == pytest.approx(expected, abs=1e-3)
+    uh = problem.space((4, 4), 3).solve(problem.L)
+    assert ends(uh) == pytest.approx((low, high), abs=2e-3 * (high - low))
 
 
 def test_a_weak_foundation_carries_a_stiff_free_body():

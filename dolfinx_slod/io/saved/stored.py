@@ -89,12 +89,14 @@ class StoredCells:
         self._require("set of Dirichlet dofs", stored == dirichlet_dofs(self._problem))
 
     def require_coefficient(self) -> None:
-        """Refuse another matrix. In format 1 it includes the springs of floating parts."""
+        """Refuse another matrix. In format 1 it includes the springs, if there were any then."""
         problem = self._problem
-        operator = problem.null_space.regularized if self._first_format else problem.operator
         stored = joined(self._read("dofs/fingerprint", self._dofs), float)
-        differences = np.abs(stored - fingerprint(operator))
-        self._require("coefficient or form", differences <= _SAME * operator.diagonal)
+        differences = np.abs(stored - fingerprint(problem.operator))
+        if self._first_format:
+            with_springs = np.abs(stored - fingerprint(problem.null_space.regularized))
+            differences = np.minimum(differences, with_springs)
+        self._require("coefficient or form", differences <= _SAME * problem.operator.diagonal)
 
     def channels(self) -> list[Floats]:
         """The values of each owned cell's channels on its elements."""
