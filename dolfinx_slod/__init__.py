@@ -27,6 +27,7 @@ from dolfinx_slod.errors import SLODError, SLODWarning
 from dolfinx_slod.fem.coefficient import coefficient_from_array
 from dolfinx_slod.io.grids import read_grid
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
+from dolfinx_slod.model import ReducedModel, Response
 from dolfinx_slod.partition.owners import Partition
 from dolfinx_slod.periodic.medium import PeriodicSolution, PeriodicSpace
 from dolfinx_slod.problem import LinearProblem
@@ -38,6 +39,8 @@ __all__ = [
     "PeriodicSolution",
     "PeriodicSpace",
     "RandomHarmonics",
+    "ReducedModel",
+    "Response",
     "SLODError",
     "SLODSpace",
     "SLODWarning",

@@ -49,6 +49,9 @@ _WAVE_MARGIN = 0.7
 _WIDTHS = (3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128)
 #: A space has at least so many cells, where the mesh has room for them.
 _FEWEST = 16
+#: By dimension, the degree of the sources for work in coarse coordinates, and what that aims at.
+_RICHEST = (3, 3, 2)
+_COORDINATES_ACCURACY = 2e-3
 #: Beyond this contrast, cells get spectral modes.
 _HIGH_CONTRAST = 300
 #: They are then at least so many nodes wide in 1D, 2D and 3D, to have far more dofs than sources.
@@ -123,6 +126,9 @@ def choose(size: Size, options: Options, cells: int | None) -> Design:
         if options.tol is not None:
             layers = first_layers(options.degree, options.tol, options.layers)
         return Design(cells, options.degree, layers)
+
+    if options.functions is not None:
+        return _for_coarse_coordinates(size, options, options.functions[size.dimension - 1], cells)
 
     fixed_layers = options.layers if options.tol is None else None
     layer_choices = [fixed_layers] if fixed_layers else range(1, (options.layers or 4) + 1)
@@ -215,6 +221,27 @@ def iteration_seconds(size: Size, design: Design) -> float:
         steps *= 2
     functions = (2 * design.layers + 1) ** d * size.components * comb(design.degree + d, d)
     return steps * size.nodes * size.components * (1e-7 + 1e-9 * functions)
+
+
+def _for_coarse_coordinates(
+    size: Size, options: Options, functions: int, cells: int | None
+) -> Design:
+    """The richest sources that the cells have room for. They give most for a number of functions."""
+    d = size.dimension
+    degree = _RICHEST[d - 1]
+    threshold = _first_threshold(size, options)
+    if cells is None:
+        wanted = functions / comb(degree + d, d) / np.sqrt(size.components)
+        by_waves = size.cells_for_waves(degree) / _WAVE_MARGIN**d
+        narrowest = _WIDTH_WITH_MODES[d - 1] / 2 if threshold else 0
+        room = size.nodes / max(narrowest, degree + 3) ** d
+        cells = min(round(max(min(max(wanted, by_waves), room), 1)), size.elements)
+    while not _has_room(size, Design(cells, degree, 1)):
+        degree -= 1
+    layers = first_layers(degree, options.tol or _COORDINATES_ACCURACY, options.layers)
+    if options.tol is None:
+        layers = options.layers or layers
+    return Design(cells, degree, layers, threshold if degree else 0.0)
 
 
 def _rank(size: Size, design: Design, options: Options) -> tuple[float, float, float]:

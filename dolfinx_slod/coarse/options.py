@@ -33,6 +33,8 @@ class Options:
         progress: Whether to show a progress bar.
         solver: PETSc's options for the coarse solves.
         iterated: Whether the space is for a problem that iterates to the fine solution.
+        functions: For a space that is used in its own coordinates, about how many functions it
+            should have for each component, in 1D, 2D and 3D.
     """
 
     layers: int | None = None
@@ -44,6 +46,7 @@ class Options:
     progress: bool | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
     iterated: bool = False
+    functions: tuple[int, int, int] | None = None
 
     @classmethod
     def checked(
@@ -80,7 +83,9 @@ class Options:
     @property
     def target(self) -> float | None:
         """The error that the build measures and adapts the space to, if it does."""
-        left_open = self.degree is None and self.layers is None and not self.iterated
+        left_open = (
+            self.degree is None and self.layers is None and not self.iterated and not self.functions
+        )
         adaptive = METHODS[self.method].controlled and not self.periodic
         return self.tol or (DEFAULT_ACCURACY if left_open and adaptive else None)
 

@@ -9,7 +9,7 @@ import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, la
+from dolfinx import default_scalar_type, fem
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars, unroll
@@ -87,8 +87,7 @@ class Assembler:
         total = fine.function(np.zeros(fine.dof_count)).x
         dofs = unroll(fine.space.dofmap.list[: len(terms)], fine.components)
         np.add.at(total.array, dofs, terms)
-        total.scatter_reverse(la.InsertMode.add)
-        return total.array[: fine.dof_count].real
+        return fine.owned_sums(total).real
 
     def gradient_matrices(self) -> Floats:
         """The element matrices of ∫ ∇u · ∇v."""

@@ -1,7 +1,7 @@
 """The user's form, space and conditions, and the arrays over dofs that DOLFINx makes of them."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from xxhash import xxh3_128_intdigest
 from dolfinx_slod.arrays import Floats, Ints, Scalars, describe_point, joined
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective
 from dolfinx_slod.fem import forms
+from dolfinx_slod.fem.callables import evaluated, padded
 from dolfinx_slod.fem.compat import cell_nodes, owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg.communicator import lasting_communicator
@@ -99,10 +100,11 @@ class Discretization:
         mapping = self.space.mesh.ufl_domain().ufl_coordinate_element()
         return self.components == len(self.geometry.low) > 1 and mapping.degree <= self.degree
 
-    def digest(self) -> Digest:
-        """Hashes of the present mesh, coefficients and constants."""
-        arrays = [function.x.array for function in self.a.coefficients()]
-        arrays += [constant.value for constant in self.a.constants()]
+    def digest(self, form: ufl.Form | None = None) -> Digest:
+        """Hashes of the present mesh, and of the coefficients and constants of `a` or a `form`."""
+        form = self.a if form is None else form
+        arrays = [function.x.array for function in form.coefficients()]
+        arrays += [constant.value for constant in form.constants()]
         return Digest(_hash(self.space.mesh.geometry.x), tuple(map(_hash, arrays)))
 
     def compile(self, form: ufl.Form) -> fem.Form:
@@ -125,7 +127,7 @@ class Discretization:
         return points[self.space.dofmap.list[cells]]
 
     def node_offsets(self) -> Floats:
-        """The same for all owned cells, from each one's first node and as exact far from 0 as near."""
+        """The same for all owned cells, from each one's first node. They lose no digits."""
         mesh = self.space.mesh
         corners = mesh.geometry.x[cell_nodes(mesh)[: self.geometry.count], : len(self.geometry.low)]
         mapping = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -160,12 +162,16 @@ class Discretization:
 
     def load(self, L: Load) -> Scalars:
         """The assembled load, zero at the Dirichlet dofs."""
-        ready = self.checked_load(L)
-        if isinstance(ready, PETSc.Vec):
-            return self.load_from_array(ready.array_r)
-        vector = fem.assemble_vector(ready)
+        return self.load_from_array(self._assembled(L))
+
+    def functional(self, L: Load, name: str) -> Scalars:
+        """An assembled linear form, with its entries at the Dirichlet dofs."""
+        return self._finite(self.narrowed(self._assembled(L).copy()), name)
+
+    def owned_sums(self, vector: la.Vector) -> Scalars:
+        """The owned entries of a vector, with what the other ranks have added to their ghosts."""
         vector.scatter_reverse(la.InsertMode.add)
-        return self.load_from_array(vector.array[: self.dof_count])
+        return vector.array[: self.dof_count]
 
     def loads(self, loads: Any) -> Scalars:
         """A row for each of a sequence of loads, or for each column of an array of them."""
@@ -197,17 +203,28 @@ class Discretization:
         load[self.fixed] = 0
         return self._finite(self.narrowed(load), "The load")
 
-    def boundary_values(self) -> Scalars:
-        """The present values at the Dirichlet dofs. As in DOLFINx, the last condition wins."""
+    def boundary_values(self, only: Sequence[fem.DirichletBC] | None = None) -> Scalars:
+        """The present values at the Dirichlet dofs, or those that `only` some conditions give.
+
+        As in DOLFINx, the last condition wins.
+        """
         scratch = self._template.x.array
         for bc in self.bcs:
-            bc.set(scratch)
+            bc.set(scratch, alpha=float(only is None or any(bc is each for each in only)))
         return self._finite(self.narrowed(scratch[self.fixed]), "The Dirichlet data", self.fixed)
 
     def values(self, u: fem.Function, name: str) -> Scalars:
         """The dofs of a function of this space."""
         self.require_function(u, name)
         return self._finite(self.narrowed(u.x.array[: self.dof_count]), name)
+
+    def interpolated(self, u: fem.Function | Callable[[Floats], Any], name: str) -> Scalars:
+        """The dofs of a function of this space, or of the interpolant of a function of x."""
+        if isinstance(u, fem.Function) or not callable(u):
+            return self.values(u, name)
+        with collective(self.comm):
+            values = evaluated(u, padded(self.node_points()), self.components, name)
+        return self.narrowed(values)
 
     def require_function(self, u: fem.Function, name: str) -> None:
         """Refuse anything but a function of this space."""
@@ -237,6 +254,12 @@ class Discretization:
     @cached_property
     def _template(self) -> fem.Function:
         return fem.Function(self.space)
+
+    def _assembled(self, L: Load) -> Scalars:
+        ready = self.checked_load(L)
+        if isinstance(ready, PETSc.Vec):
+            return ready.array_r
+        return self.owned_sums(fem.assemble_vector(ready))
 
     def _compiled_load(self, L: ufl.Form) -> fem.Form:
         """Compile a load, unless it is a recent one. A compiled form follows its coefficients."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -18,31 +18,35 @@ from dolfinx_slod.fem.compat import constrains
 from dolfinx_slod.linalg.petsc import COMPLEX
 
 
-def checked_space(a: ufl.Form) -> fem.FunctionSpace:
+def checked_space(a: ufl.Form, name: str = "a") -> fem.FunctionSpace:
     """The space of a bilinear form, after refusing forms and elements that SLOD cannot take."""
     if not isinstance(a, ufl.Form):
         raise SLODTypeError(
-            f"`a` must be a single bilinear UFL form, not {type(a).__name__}. Pass it as you "
+            f"`{name}` must be a single bilinear UFL form, not {type(a).__name__}. Pass it as you "
             "wrote it, before `fem.form`; blocked systems are not supported."
         )
-    require_arity(a, 2, "`a` is not bilinear")
+    require_arity(a, 2, f"`{name}` is not bilinear")
     space, trial_space = (argument.ufl_function_space() for argument in a.arguments())
     if not isinstance(space, fem.FunctionSpace) or space != trial_space:
-        raise SLODValueError("Take the trial and the test function of `a` from one DOLFINx space.")
+        raise SLODValueError(
+            f"Take the trial and the test function of `{name}` from one DOLFINx space."
+        )
     _require_lagrange(space)
     for integral in a.integrals():
         if integral.integral_type().startswith("interior_facet"):
             raise SLODValueError(
-                "`a` has interior-facet terms (dS), which couple coarse cells in a way that "
+                f"`{name}` has interior-facet terms (dS), which couple coarse cells in a way that "
                 "SLOD cannot condense. Use a conforming form with dx and ds alone."
             )
         if integral.integral_type() == "vertex":
             raise SLODValueError(
-                "`a` has vertex terms (dP), which DOLFINx cannot assemble cell by cell. Spread "
+                f"`{name}` has vertex terms (dP), which DOLFINx cannot assemble cell by cell. Spread "
                 "them over a fine cell or facet. Point loads in `L` are fine."
             )
         if integral.ufl_domain() != space.mesh.ufl_domain():
-            raise SLODValueError("`a` must be integrated over the mesh of its function space.")
+            raise SLODValueError(
+                f"`{name}` must be integrated over the mesh of its function space."
+            )
     return space
 
 
@@ -139,3 +143,9 @@ def _require_lagrange(space: fem.FunctionSpace) -> None:
 def is_symbolic(load: object) -> bool:
     """Whether a load is a UFL form with some term, and neither compiled nor assembled."""
     return isinstance(load, ufl.Form) and bool(load.arguments())
+
+
+def shifted(a: ufl.Form, m: ufl.Form, shift: float) -> ufl.Form:
+    """The form a + shift · m."""
+    mesh = a.arguments()[0].ufl_function_space().mesh
+    return a + fem.Constant(mesh, default_scalar_type(shift)) * m

@@ -1,11 +1,14 @@
 """Solves with a coarse matrix: direct unless the user's PETSc options say otherwise."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.errors import SLODError
@@ -80,6 +83,16 @@ class CoarseSolver:
                 "method='slod' and coarse cells that hold more fine cells."
             )
         return result
+
+
+def factorized(matrix: sparse.sparray, *, definite: bool = False) -> Callable[[Scalars], Scalars]:
+    """The inverse of a matrix that this rank holds whole, scaled so that its units do not matter."""
+    sizes = np.abs(matrix.diagonal())
+    scales = np.where(sizes > 0, sizes, 1) ** -0.5
+    scaled = sparse.csr_array(sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales))
+    operator = petsc.Operator(petsc.from_rows(MPI.COMM_SELF, scaled, len(scales)), matrix.dtype)
+    solve = CoarseSolver(operator, definite=definite and matrix.dtype.kind != "c")
+    return lambda load: (scales * solve((scales * load.T).T).T).T if load.size else load
 
 
 def negative_eigenvalues(matrix: PETSc.Mat) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_slod.arrays import Scalars

@@ -4,9 +4,12 @@ The norm alone would mislead. A Robin or penalty term can fill it, and it hardly
 where the coefficient is tiny. So errors are also held against the span of the solution's values.
 """
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg.loops import weighted_sizes
@@ -95,7 +98,7 @@ class Norms:
         return float(np.sqrt(abs(self._comm.allreduce(np.vdot(values, forces).real))))
 
 
-def ratios(errors: Floats, sizes: Floats) -> Floats:
+def ratios(errors: npt.ArrayLike, sizes: npt.ArrayLike) -> Any:
     """The errors over the sizes, where no error in nothing counts as none."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(errors == 0, 0, errors / sizes)
+        return np.where(np.equal(errors, 0), 0, np.divide(errors, sizes))

@@ -1,0 +1,47 @@
+"""The user's Python functions of x, called as `Function.interpolate` calls them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars, describe_point
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.linalg.petsc import COMPLEX
+
+
+def padded(points: Floats) -> Floats:
+    """Points of shape (count, axes) as an array (3, count) that nobody can change."""
+    x = np.zeros((3, len(points)))
+    x[: points.shape[1]] = points.T
+    x.flags.writeable = False
+    return x
+
+
+def numbers(given: Any, name: str) -> Scalars:
+    """An array of numbers that this PETSc has, or a refusal."""
+    try:
+        values = np.asarray(given)
+    except ValueError as error:
+        raise SLODValueError(f"{name} must give an array, with rows of one length.") from error
+    if values.dtype.kind not in "biufc"[: 4 + COMPLEX]:
+        raise SLODValueError(
+            f"{name} must give numbers, and real ones unless PETSc is complex, not {values.dtype}."
+        )
+    return values.astype(np.result_type(values, float), copy=False)
+
+
+def evaluated(function: Callable[[Floats], Any], x: Floats, components: int, name: str) -> Scalars:
+    """Its checked values at some points, component after component within each point."""
+    values = numbers(function(x), name)
+    shape = components, x.shape[1]
+    if values.shape not in (shape, shape[1:] if components == 1 else shape, ()):
+        raise SLODValueError(
+            f"{name} gave the shape {values.shape} for x of shape {x.shape}. As for "
+            f"`Function.interpolate`, it must give {shape[1:] if components == 1 else shape}."
+        )
+    values = values.T.ravel() if values.ndim else np.full(components * x.shape[1], values)
+    if not np.isfinite(values.sum()):
+        point = x[:, np.argmin(np.isfinite(values)) // components]
+        raise SLODValueError(f"{name} is NaN or infinite at {describe_point(point)}. Correct it.")
+    return values

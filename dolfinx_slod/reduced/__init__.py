@@ -1,0 +1,1 @@
+"""Problems in coarse coordinates. Every rank holds the whole of a reduced problem."""

@@ -1,0 +1,88 @@
+"""The inputs and outputs of a model, checked and assembled."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.fem import forms
+from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.points import PointValues
+from dolfinx_slod.fem.types import DirichletBC
+
+
+@dataclass(frozen=True)
+class Ports:
+    """Arrays over the owned dofs. A last input, of amplitude 1, has the conditions that stay.
+
+    Attributes:
+        loads: A row for each input.
+        boundary_values: A row for each input, with its values at the Dirichlet dofs.
+        outputs: A row for each output, with the weights of the dofs.
+    """
+
+    loads: Scalars
+    boundary_values: Scalars
+    outputs: Scalars
+
+    @classmethod
+    def of(cls, fine: Discretization, inputs: Any, outputs: Any) -> Self:
+        """From the user's lists. Collective."""
+        inputs, outputs = _listed(fine, inputs, "inputs"), _listed(fine, outputs, "outputs")
+        locator = cache(lambda: PointValues(fine))
+
+        def vector(item: Any, name: str) -> Scalars:
+            if forms.rank_of(item) is not None or hasattr(item, "array_r"):
+                return fine.functional(item, name)
+            return locator()(*_point(fine, item, name), name)
+
+        loads = [np.zeros(fine.dof_count)] * (len(inputs) + 1)
+        values = [np.zeros(len(fine.fixed))] * len(inputs)
+        for k, item in enumerate(inputs):
+            if not isinstance(item, DirichletBC):
+                loads[k] = fine.load_from_array(vector(item, f"Input {k}"))
+            elif any(item is bc for bc in fine.bcs):
+                values[k] = fine.boundary_values([item])
+            else:
+                raise SLODValueError(
+                    f"Input {k} is a condition that is not in `bcs`. Add it there."
+                )
+        staying = [bc for bc in fine.bcs if not any(bc is item for item in inputs)]
+        weights = [vector(item, f"Output {k}") for k, item in enumerate(outputs)]
+        return cls(
+            np.array(loads),
+            np.array([*values, fine.boundary_values(staying)]),
+            np.reshape(weights, (len(weights), fine.dof_count)),
+        )
+
+
+def _listed(fine: Discretization, items: Any, name: str) -> list[Any]:
+    if not isinstance(items, Iterable) or forms.rank_of(items) is not None:
+        raise SLODTypeError(f"`{name}` must be a list, such as `{name}=[(0.5, 0.5)]`.")
+    items = list(items)
+    if len(set(fine.comm.allgather(len(items)))) > 1:
+        raise SLODValueError(f"`{name}` must be the same on all ranks.")
+    return items
+
+
+def _point(fine: Discretization, item: Any, name: str) -> tuple[Floats, Floats]:
+    """A point, and the direction of the value there."""
+    axes = len(fine.geometry.low)
+    c = fine.components
+    try:
+        point, direction = item if c > 1 else (item, 1)
+        point, direction = (np.array(part, dtype=float, ndmin=1) for part in (point, direction))
+        valid = point.shape in ((axes,), (3,)) and direction.shape == (c,)
+    except (TypeError, ValueError):
+        valid = False
+    if not valid or not (np.isfinite(point).all() and np.isfinite(direction).all()):
+        kind = f"a point with {axes} finite coordinates"
+        kind = f"a pair of {kind} and a direction with {c}" if c > 1 else kind
+        raise SLODValueError(f"{name} must be a linear form or {kind}, not {item!r:.80}.")
+    if any(not np.array_equal(point, other) for other in fine.comm.allgather(point)):
+        raise SLODValueError(f"{name} must be the same point on all ranks.")
+    return np.asarray(point), np.asarray(direction)

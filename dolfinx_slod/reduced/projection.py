@@ -1,0 +1,222 @@
+"""From the fine problem to the reduced one, M x′ + A x = B g or M x″ + C x′ + A x = B g.
+
+The state is u = V x + G g. The unknown part V is the coarse space, with what that misses of the
+responses to the inputs and outputs. The lifting G has the Dirichlet values of the inputs g. It is
+made orthogonal to V in mass, so that no derivative of an input is needed.
+
+A few more test functions z give a *sketch* of the error. Each solves the fine problem for a random
+load, so that z·r has the squared energy error of a residual r as its variance (Smetana, Zahm and
+Patera, SIAM J. Sci. Comput. 41, 2019). They too are orthogonal to V in mass, and so need no x′.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_slod.arrays import Scalars, noise, sum_at
+from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.fem.checks import diagonal_sizes
+from dolfinx_slod.linalg.direct import factorized
+from dolfinx_slod.partition.exchange import anywhere
+from dolfinx_slod.reduced.enrichment import ROUGHLY, Enrichment, split_solution
+from dolfinx_slod.reduced.ports import Ports
+from dolfinx_slod.reduced.sampling import Sampling
+from dolfinx_slod.reduced.terms import Term
+from dolfinx_slod.reduced.trial import TrialSpace
+from dolfinx_slod.solve.right_hand_side import Data
+from dolfinx_slod.solve.solver import Solver
+
+#: The number of random test functions. With four, one sketch in a thousand is 7 times too small.
+SKETCHES = 4
+#: The accuracy of the static response to an input.
+_STATIC = 1e-5
+#: The further moments that are matched for an input, and for an output.
+_INPUT_MOMENTS = 2
+_OUTPUT_MOMENTS = 1
+
+type Matrix = Scalars | sparse.csr_array
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """What goes into the equations and comes out, in some coordinates of the unknowns.
+
+    The loads have a row for each unknown and then one for each sketch.
+
+    Attributes:
+        inputs: The loads of the inputs, B.
+        sources: Those of the samples of a source.
+        readings: Takes the unknowns to the outputs, and then to their loads on the sketches.
+        vectors: Takes these coordinates to x, unless they are x.
+    """
+
+    inputs: Scalars
+    sources: Matrix
+    readings: Scalars
+    vectors: Scalars | None = None
+
+    def in_basis(self, vectors: Scalars) -> Self:
+        """The same in the coordinates y of x = `vectors` y."""
+
+        def tested(loads: Matrix) -> Scalars:
+            rest = loads[len(vectors) :]
+            rest = rest.toarray() if isinstance(rest, sparse.csr_array) else rest
+            return np.vstack([vectors.conj().T @ loads[: len(vectors)], rest])
+
+        return type(self)(
+            tested(self.inputs), tested(self.sources), self.readings @ vectors, vectors
+        )
+
+
+class Projection:
+    """The reduced problem. *Extended* coefficients are those of all of `trial`.
+
+    Attributes:
+        solver: The space and its solver.
+        ports: The inputs and outputs.
+        terms: The forms by name: "stiffness", "norm", and perhaps "mass" and "damping".
+        trial: V, then the liftings before they were made orthogonal, then the sketches.
+        dim: The number of unknowns.
+        extended: The matrices of the terms in all of `trial`.
+        matrices: Those in V.
+        lifting: Takes the amplitudes to the extended coefficients of G g.
+        tests: Takes an extended load to that on V and on the sketches.
+        sampling: The samples of a source.
+        outputs: Takes extended coefficients to the outputs.
+        constants: For the norm and the mass, the moments of a state against unit constants.
+        state_space: The rest of the equations, in x.
+    """
+
+    def __init__(
+        self, solver: Solver, ports: Ports, mass: Term | None, damping: Term | None
+    ) -> None:
+        """Solve for the further functions, and project. Collective."""
+        space = solver.space
+        operator = space.problem.operator
+        self.solver = solver
+        self.ports = ports
+        if mass is not None and operator.traits.sign < 0:
+            raise SLODValueError("`a` is negative, so time would run backwards. Change its sign.")
+        self.terms = {"stiffness": Term(space, operator, exact=True)}
+        if not operator.traits.definite:
+            self.terms["norm"] = Term(space, operator.norm, exact=True)
+        self.terms |= {name: t for name, t in (("mass", mass), ("damping", damping)) if t}
+
+        liftings = _liftings(solver, ports)
+        trial = TrialSpace.of(space, conjugate=mass is not None or operator.traits.hermitian)
+        trial = trial.extended(_responses(solver, ports, liftings, mass))
+        self.dim = dim = len(trial)
+        self.trial = trial = trial.extended([*liftings.values(), *_sketches(solver)])
+        self.extended = {name: trial.matrix(term) for name, term in self.terms.items()}
+        self.extended.setdefault("norm", self.extended["stiffness"])
+        self.matrices = {name: matrix[:dim, :dim] for name, matrix in self.extended.items()}
+
+        self.lifting, self.tests = self._orthogonalized(list(liftings))
+        self.sampling = Sampling(trial)
+        self.outputs = trial.observe(ports.outputs.T).T
+        measures = {"norm": self.terms.get("norm", self.terms["stiffness"]), "mass": mass}
+        self.constants = {name: _constants(trial, term) for name, term in measures.items() if term}
+        sign = operator.traits.sign
+        stiffness = self.tests @ self.extended["stiffness"]
+        self.state_space = StateSpace(
+            inputs=sign * (self.tests @ trial.restrict(ports.loads.T)) - stiffness @ self.lifting,
+            sources=sign * (self.tests @ self.sampling.loads),
+            readings=np.vstack([self.outputs[:, :dim], stiffness[dim:, :dim].toarray()]),
+        )
+
+    def state(self, x: Scalars, amplitudes: Scalars) -> Scalars:
+        """The extended coefficients of V x + G g, for vectors or for rows of them."""
+        lifted = amplitudes @ self.lifting.T
+        state = lifted.astype(np.result_type(lifted, x))
+        state[..., : self.dim] += x
+        return state
+
+    @cached_property
+    def inverse_mass(self) -> Callable[[Scalars], Scalars]:
+        """Gives the unknowns of the function that has some moments in the mass."""
+        return factorized(self.matrices["mass"])
+
+    @cached_property
+    def rate(self) -> float:
+        """A rate of decay well below those of the basis functions, or 0 without a mass."""
+        return (
+            slow_rate(self.trial, self.matrices["norm"], self.matrices["mass"])
+            if "mass" in self.terms
+            else 0.0
+        )
+
+    def _orthogonalized(self, lifted: list[int]) -> tuple[Scalars, sparse.csr_array]:
+        """`lifting` and `tests`. The conditions that stay have no derivative to get rid of."""
+        dim, size = self.dim, len(self.trial)
+        lifting = np.zeros((size, len(self.ports.loads)))
+        lifting[dim + np.arange(len(lifted)), lifted] = 1
+        sketches = np.eye(SKETCHES, size, size - SKETCHES)
+        if (mass := self.extended.get("mass")) is not None:
+            lifting, sketches = lifting.astype(mass.dtype), sketches.astype(mass.dtype)
+            lifting[:dim, :-1] = -self.inverse_mass(mass[:dim] @ lifting[:, :-1])
+            sketches[:, :dim] = -self.inverse_mass(mass[:dim] @ sketches.T).conj().T
+        return lifting, sparse.vstack(
+            [sparse.eye_array(dim, size), sparse.csr_array(sketches)], "csr"
+        )
+
+
+def slow_rate(trial: TrialSpace, stiffness: sparse.csr_array, mass: sparse.csr_array) -> float:
+    """A positive number well below the Rayleigh quotients of the functions outside the null space."""
+    quotients = np.delete(np.abs(stiffness.diagonal() / mass.diagonal()), trial.modes)
+    return 0.01 * float(quotients.min(initial=np.inf)) if len(quotients) else 1.0
+
+
+def _constants(trial: TrialSpace, term: Term) -> Scalars:
+    """A row for each component: the form between its constant of size 1 and each function."""
+    layout = trial.space.problem.layout
+    ones = np.tile(np.eye(layout.components), (layout.node_count, 1))
+    loads = term(ones)
+    squares = np.abs(layout.comm.allreduce(np.sum(ones * loads, axis=0)))
+    return (trial.observe(loads) / np.sqrt(np.where(squares > 0, squares, np.inf))).T
+
+
+def _liftings(solver: Solver, ports: Ports) -> dict[int, Scalars]:
+    """The steady state for each input that has Dirichlet values."""
+    layout = solver.space.problem.layout
+    no_load = np.zeros((1, layout.dof_count))
+    return {
+        k: solver.iterate(Data(no_load, values), _STATIC).values[0]
+        for k, values in enumerate(ports.boundary_values)
+        if anywhere(layout.comm, values)
+    }
+
+
+def _responses(
+    solver: Solver, ports: Ports, liftings: dict[int, Scalars], mass: Term | None
+) -> list[Scalars]:
+    """What the space misses of the responses to the inputs, and to the outputs taken as loads."""
+    enrichment = Enrichment(solver.system)
+    for load in ports.loads[:-1]:
+        enrichment.respond(load, _STATIC, mass, _INPUT_MOMENTS)
+    for load in map(mass, liftings.values()) if mass else ():
+        enrichment.respond(load, ROUGHLY, mass, _INPUT_MOMENTS)
+    for output in ports.outputs:
+        enrichment.respond(output.conj(), ROUGHLY, mass, _OUTPUT_MOMENTS)
+    return enrichment.functions
+
+
+def _sketches(solver: Solver) -> list[Scalars]:
+    """Solutions for random loads whose covariance is about the matrix of the norm."""
+    operator = solver.space.problem.operator
+    layout = operator.layout
+    count = layout.element_dofs.shape[1]
+    traces = diagonal_sizes(operator.norms)
+    squares = np.einsum("eij,eij->e", operator.norms, operator.norms)
+    scales = np.sqrt(3 * traces / np.where(squares > 0, squares, np.inf))[:, None]  # noise has 1/3.
+    functions = []
+    for k in range(SKETCHES):
+        forces = scales * np.einsum(
+            "eij,ej->ei", operator.norms, noise(layout.element_names ^ k, count)
+        )
+        broken = sum_at(layout.element_dofs.ravel(), forces.ravel(), len(layout.dofs))
+        functions.append(split_solution(solver.system, layout.from_dofs.add(broken))[1])
+    return functions

@@ -1,0 +1,55 @@
+"""The states of one run, and what they were computed from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.reduced.initial import InitialState
+from dolfinx_slod.reduced.projection import Projection
+from dolfinx_slod.reduced.reaction import Reaction
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Arrays have a row for each step, or for each case of a steady solve.
+
+    Attributes:
+        projection: The reduced problem.
+        amplitudes: Those of the inputs, and a last one of 1.
+        source: Gives a step's source as a function of x, if there is one.
+        reaction: The reaction, if there is one.
+        unknowns: The unknowns, in the coordinates of `vectors`.
+        vectors: Takes those to x, unless they are x.
+        outputs: The outputs.
+        sketches: The random samples of the error.
+        times: The times, unless it is steady.
+        initial: What it has started from, unless it is steady.
+        rates: The derivative of the amplitudes that the mass acts on, unless it is steady.
+        velocities: The extended coefficients of u′, if damping acts on them.
+    """
+
+    projection: Projection
+    amplitudes: Scalars
+    source: Callable[[int], Callable[[Floats], Any]] | None
+    reaction: Reaction | None
+    unknowns: Scalars
+    vectors: Scalars | None
+    outputs: Scalars
+    sketches: Scalars
+    times: Floats | None = None
+    initial: InitialState | None = None
+    rates: Scalars | None = None
+    velocities: Scalars | None = None
+
+    def state(self, steps: Any) -> Scalars:
+        """The extended coefficients at a step, or rows of them at several."""
+        unknowns = self.unknowns[steps]
+        x = unknowns if self.vectors is None else unknowns @ self.vectors.T
+        return self.projection.state(x, self.amplitudes[steps])
+
+    def values(self, step: int) -> Scalars:
+        """A state on the owned dofs. Collective."""
+        if step == 0 and self.initial is not None:
+            return self.initial.values
+        return self.projection.trial.prolong(self.state(step))

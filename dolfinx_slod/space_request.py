@@ -1,0 +1,88 @@
+"""The space for a job in coarse coordinates: the user's own, or one that is built to suit."""
+
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod.coarse.options import Options
+from dolfinx_slod.construct.handle import Handle
+from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.fem.discretization import Discretization, FormOptions
+from dolfinx_slod.linalg.direct import SolverOptions
+from dolfinx_slod.partition.labels import Coarse
+from dolfinx_slod.solve.solver import Solver
+from dolfinx_slod.space import SLODSpace, build_space
+
+
+class SpaceRequest:
+    """The space options of a call, checked before any work is done. Collective.
+
+    Attributes:
+        fine: The form and its conditions.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        bcs: Any,
+        space: SLODSpace | None,
+        coarse: Coarse,
+        sources: str | None,
+        layers: int | None,
+        tol: float | None,
+        compiler: FormOptions,
+        progress: bool | None,
+    ) -> None:
+        """Refuse options that make no sense, and a space for another problem."""
+        self._given = space
+        self._coarse = coarse
+        self._suited = sources is None
+        self._options = Options.checked(
+            layers=layers,
+            tol=tol,
+            method="slod",
+            harmonics=None,
+            sources="auto" if sources is None else sources,
+            periodic=False,
+            progress=progress,
+            solver=SolverOptions(),
+        )
+        if space is None:
+            self.fine = Discretization(a, bcs, compiler)
+            return
+        if not isinstance(space, SLODSpace):
+            raise SLODTypeError(f"`space` must be an SLODSpace, not a {type(space).__name__}.")
+        if any(option is not None for option in (coarse, sources, layers, tol)):
+            raise SLODValueError(
+                "`space` is built already. Leave out `coarse`, `sources`, `layers` and `tol`."
+            )
+        own = space._fitting().space.problem.fine
+        self.fine = Discretization(a, bcs or own.bcs, own.options)
+        same = own.a.equals(a) and np.array_equal(own.fixed, self.fine.fixed)
+        if not self.fine.comm.allreduce(same, op=MPI.LAND):
+            raise SLODValueError(
+                "`space` was built for another form or other Dirichlet dofs. Pass the `a` and `bcs` "
+                "that it has, or leave it out."
+            )
+
+    def granted(
+        self, functions: tuple[int, int, int], fine: Discretization | None = None
+    ) -> tuple[SLODSpace, Solver]:
+        """The space and its solver.
+
+        Args:
+            functions: As in `Options`, for what the user has left open.
+            fine: Another form to build for. A space that was given then lends its cells.
+        """
+        if self._given is not None and fine is None:
+            return self._given, self._given._fitting()
+        options = replace(self._options, functions=functions if self._suited else None)
+        coarse: Any = self._coarse
+        if self._given is not None:
+            coarse = self._given._fitting().space.problem.layout.coarse.labelling
+        fine = fine or self.fine
+        solver = Solver(build_space(fine, coarse, options))
+        return SLODSpace(fine.a, _handle=Handle(solver)), solver
