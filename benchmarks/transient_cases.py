@@ -35,12 +35,12 @@ def moving_source_3d(n=64):
     return moving_source(n, "hexahedron", 0.1, 200)
 
 
-def ricker(n=128):
-    """A point source of frequency 3 in the paper's coefficient."""
+def ricker(n=128, end=1.2):
+    """A point source of frequency 3 in the paper's coefficient, until all receivers have heard it."""
     problem = Problem(n)
     receivers = [(0.2, 0.3), (0.8, 0.55), (0.45, 0.85), (0.65, 0.15), (0.3, 0.6)]
     model = {"a": problem.a, "m": problem.mass, "bcs": problem.bcs, "inputs": [(0.52, 0.47)]}
-    times = np.linspace(0, 2, 1001)
+    times = np.linspace(0, end, round(500 * end) + 1)
     phase = (3 * np.pi * (times[:, None] - 0.4)) ** 2
     run = {"times": times, "amplitudes": (1 - 2 * phase) * np.exp(-phase)}
     return model | {"outputs": receivers}, "wave", run

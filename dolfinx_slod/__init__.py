@@ -23,6 +23,7 @@ _require_supported()
 
 from dolfinx_slod import study
 from dolfinx_slod.analysis.steklov import steklov_eigenpairs
+from dolfinx_slod.eigenproblem import eigenpairs
 from dolfinx_slod.errors import SLODError, SLODWarning
 from dolfinx_slod.fem.coefficient import coefficient_from_array
 from dolfinx_slod.io.grids import read_grid
@@ -46,6 +47,7 @@ __all__ = [
     "SLODWarning",
     "SteklovHarmonics",
     "coefficient_from_array",
+    "eigenpairs",
     "read_grid",
     "steklov_eigenpairs",
     "study",

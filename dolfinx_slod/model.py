@@ -21,19 +21,22 @@ from dolfinx_slod.reduced import arguments, terms
 from dolfinx_slod.reduced.estimate import Estimator
 from dolfinx_slod.reduced.export import export
 from dolfinx_slod.reduced.initial import InitialState
+from dolfinx_slod.reduced.modal import Modes
 from dolfinx_slod.reduced.ports import Ports
 from dolfinx_slod.reduced.projection import Projection
 from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.steady import Steady
 from dolfinx_slod.reduced.trajectory import Trajectory
-from dolfinx_slod.reduced.transient import Forcing, Modes, integrate
+from dolfinx_slod.reduced.transient import Forcing, integrate
 from dolfinx_slod.resources import blas_threads, cores_per_rank
 from dolfinx_slod.space import SLODSpace
 from dolfinx_slod.space_request import SpaceRequest
 
 #: About how many functions a model's own space has, in 1D, 2D and 3D.
-_FUNCTIONS = (200, 1400, 3400)
+_FUNCTIONS = (200, 1200, 3400)
+#: Inputs may be as narrow as points, and so they make shorter waves than a source can.
+_FUNCTIONS_WITH_INPUTS = (200, 1700, 3400)
 
 type Amplitudes = npt.ArrayLike | Callable[[float], npt.ArrayLike] | None
 type State = fem.Function | Callable[[Floats], npt.ArrayLike] | None
@@ -155,7 +158,9 @@ class ReducedModel:
         self._forms = {"a": a, "m": m, "damping": damping}
         self._digests = self._present_digests()
 
-        self._space, solver = request.granted(_FUNCTIONS)
+        self._space, solver = request.granted(
+            _FUNCTIONS_WITH_INPUTS if len(ports.loads) > 1 else _FUNCTIONS
+        )
         with blas_threads():
             mass = None if masses is None else terms.Term.mass(solver.space, masses)
             drag = None if dampings is None else terms.Term.of(solver.space, dampings)

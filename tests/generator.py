@@ -205,8 +205,9 @@ def verdict(sample, **options):
         except slod.SLODError as refusal:
             return "refused", str(refusal)
     messages = [str(w.message) for w in caught if w.category is slod.SLODWarning]
-    x = sample.a.ufl_domain().ufl_cargo().geometry.x
-    x -= x.min(axis=0)  # Far from the origin, DOLFINx's Jacobians would strain a rotation.
+    if sample.recipe["kind"] in SOLIDS:  # Far from 0, DOLFINx's Jacobians would strain a rotation.
+        x = sample.a.ufl_domain().ufl_cargo().geometry.x
+        x -= x.min(axis=0)
     truth = Truth(sample.a, sample.L, sample.bcs, sample.norm, sample.recipe["offset"])
     found = truth.errors(values)
     detail = f"errors {found[0]:.1e} and {found[1]:.1e}, {problem.solver.its} steps. {messages}"

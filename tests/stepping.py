@@ -49,6 +49,9 @@ class FineModel:
     def __init__(self, a, m, *, bcs=(), inputs=(), outputs=(), damping=None, factorize=superlu):
         self.V = V = a.arguments()[0].ufl_function_space()
         self.A, self.M = matrix(a), matrix(m)
+        self.energy = matrix(
+            ufl.replace(a, {c: 0 * c for c in a.constants() if c.ufl_shape})
+        )  # No flow.
         self.C = 0 * self.M if damping is None else matrix(damping)
         self._plain = matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
         self._x = V.tabulate_dof_coordinates().T
@@ -107,7 +110,7 @@ class FineModel:
 
     def error(self, uh, exact, norm=None):
         """The relative error of a Function, in energy unless another `norm` is given."""
-        norm = self.A if norm is None else norm
+        norm = self.energy if norm is None else norm
         difference = uh.x.array - exact
         return np.sqrt(abs(np.vdot(difference, norm @ difference) / np.vdot(exact, norm @ exact)))
 

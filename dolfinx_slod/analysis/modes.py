@@ -1,46 +1,10 @@
-"""Steklov modes as Functions, which are made when they are asked for."""
-
-from collections.abc import Callable, Sequence
-from typing import Self, overload
+"""Steklov modes, kept on the unknowns of their patch."""
 
 import numpy as np
 
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.fem.discretization import Discretization
-from dolfinx_slod.fem.types import Function
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.responses import Patch
-
-
-class Modes(Sequence[Function]):
-    """A sequence that makes a new Function at each access. Indexing is collective."""
-
-    def __init__(
-        self, fine: Discretization, values: Callable[[int], Floats], numbers: range
-    ) -> None:
-        """`values` takes each of the `numbers` to that mode's values at the owned dofs."""
-        self._fine = fine
-        self._values = values
-        self._numbers = numbers
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} Steklov eigenfunctions>"
-
-    @overload
-    def __getitem__(self, k: int) -> Function: ...
-
-    @overload
-    def __getitem__(self, k: slice) -> Self: ...
-
-    def __getitem__(self, k: int | slice) -> Function | Self:
-        if isinstance(k, slice):
-            return type(self)(self._fine, self._values, self._numbers[k])
-        function = self._fine.function(self._values(self._numbers[k]))
-        function.name = "steklov_mode"
-        return function
 
 
 class CondensedModes:

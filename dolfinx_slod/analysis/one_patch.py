@@ -11,13 +11,14 @@ import numpy.typing as npt
 from dolfinx_slod.analysis import subject
 from dolfinx_slod.analysis.fits import count_resolved
 from dolfinx_slod.analysis.harmonic import HarmonicSpace
-from dolfinx_slod.analysis.modes import CondensedModes, Modes
+from dolfinx_slod.analysis.modes import CondensedModes
 from dolfinx_slod.analysis.patch_study import PatchStudy
 from dolfinx_slod.analysis.restriction import restriction_values
 from dolfinx_slod.analysis.spectrum import steklov_spectrum
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODValueError, collective, require_integer, warn
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.eigenfunctions import Eigenfunctions
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.patches.loop import PatchLoop
 from dolfinx_slod.patches.responses import Patch
@@ -108,7 +109,7 @@ def study_patch(fine: Discretization, request: Request) -> PatchStudy:
     return PatchStudy(
         dimension=layout.dimension,
         layers=np.arange(1, request.layers + 1),
-        modes=Modes(fine, values, range(len(found.eigenvalues))),
+        modes=Eigenfunctions(fine, values, range(len(found.eigenvalues))),
         cells=np.flatnonzero(in_patch).astype(np.int32),
         centre=layout.coarse.centres[centre].copy(),
         _comm=comm,

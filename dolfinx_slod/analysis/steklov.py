@@ -7,12 +7,12 @@ import numpy.typing as npt
 from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
 
-from dolfinx_slod.analysis.modes import Modes
 from dolfinx_slod.arrays import GENERIC_DIRECTION, Bools, Floats, Ints, unroll
 from dolfinx_slod.construct.feasibility import require_steklov_modes
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, require_integer
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Discretization
+from dolfinx_slod.fem.eigenfunctions import Eigenfunctions
 from dolfinx_slod.fem.elements import assemble_operator
 from dolfinx_slod.fem.types import DirichletBC, Form, Function
 from dolfinx_slod.linalg.direct import negative_eigenvalues
@@ -92,7 +92,7 @@ def steklov_eigenpairs(
         mode[unknowns.dofs] = modes[:, k]
         return mode
 
-    return np.maximum(values, 0), Modes(fine, at_owned_dofs, range(count))
+    return np.maximum(values, 0), Eigenfunctions(fine, at_owned_dofs, range(count))
 
 
 class _Unknowns:

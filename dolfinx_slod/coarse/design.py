@@ -234,7 +234,7 @@ def _for_coarse_coordinates(
         wanted = functions / comb(degree + d, d) / np.sqrt(size.components)
         by_waves = size.cells_for_waves(degree) / _WAVE_MARGIN**d
         narrowest = _WIDTH_WITH_MODES[d - 1] / 2 if threshold else 0
-        room = size.nodes / max(narrowest, degree + 3) ** d
+        room = size.nodes / max(narrowest, degree + 2) ** d
         cells = min(round(max(min(max(wanted, by_waves), room), 1)), size.elements)
     while not _has_room(size, Design(cells, degree, 1)):
         degree -= 1

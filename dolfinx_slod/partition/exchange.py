@@ -103,7 +103,8 @@ class Scatter:
     def add(self, values: Scalars) -> Scalars:
         """Sum a value for each wanted row into the owned rows, or each column of values."""
         if values.ndim > 1:
-            return np.array([self.add(column) for column in values.T]).T
+            sums = np.array([self.add(column) for column in values.T])
+            return sums.reshape(values.shape[1], self._owned).T
         result = self._summation(values)[:-1]
         for rank, rows in self._returned(values).items():
             np.add.at(result, self._served[rank], rows)

@@ -6,12 +6,16 @@ transfer function, as in a Krylov method of model reduction (Freund, Acta Numeri
 
 import numpy as np
 
-from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.arrays import Scalars, noise, sum_at
+from dolfinx_slod.fem.checks import diagonal_sizes
+from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.reduced.terms import Term
 from dolfinx_slod.solve.system import MOST_STEPS, PreconditionedSystem
 
 #: A function of which less than this share is new adds nothing but rounding errors.
 _NEW = 1e-7
+#: An eigenvalue of a Gram matrix below this share of the largest is one too.
+_ROUNDING = 1e-12
 #: The accuracy of a function that only has to point the right way.
 ROUGHLY = 0.03
 
@@ -48,36 +52,61 @@ class Enrichment:
     """Collects functions that a space misses. Every method is collective.
 
     Attributes:
-        functions: Those so far, orthonormal in the form's norm.
+        functions: A row for each so far. They are orthonormal in the form's norm.
     """
 
     def __init__(self, system: PreconditionedSystem) -> None:
         """Start with none."""
         self._system = system
-        self._norm = system.problem.operator.apply_norm
-        self._forces: list[Scalars] = []
-        self.functions: list[Scalars] = []
+        self._layout = system.problem.layout
+        self.functions: Scalars = np.zeros((0, self._layout.dof_count))
 
-    def respond(self, load: Scalars, accuracy: float, mass: Term | None, moments: int) -> None:
+    def respond(
+        self, load: Scalars, accuracy: float, mass: Term | None = None, moments: int = 0
+    ) -> None:
         """Add what is missed of the solution for a load, and of so many further `moments`."""
-        for _ in range(1 + moments * (mass is not None)):
-            coarse, missed = split_solution(self._system, load, accuracy)
-            if not self.add(missed, self._system.norms.of_error(coarse + missed)[0]) or not mass:
-                return
-            load, accuracy = mass(self.functions[-1]), ROUGHLY
+        coarse, missed = split_solution(self._system, load, accuracy)
+        if self.add(missed[None], (coarse + missed)[None]) and mass and moments:
+            self.respond(mass(self.functions[-1]), ROUGHLY, mass, moments - 1)
 
-    def add(self, function: Scalars, size: float) -> bool:
-        """Add the new part of a function, unless that is nothing beside `size`."""
-        comm = self._system.problem.layout.comm
-        scatter = self._system.problem.layout.from_dofs
-        for _ in range(2 if self.functions else 0):  # Gram and Schmidt's method needs two passes.
-            overlaps = comm.allreduce(np.array([np.vdot(f, function) for f in self._forces]))
-            for overlap, earlier in zip(overlaps, self.functions, strict=True):
-                function = function - overlap * earlier
-        forces = scatter.add(self._norm(scatter.gather(function)))
-        norm = np.sqrt(abs(comm.allreduce(np.vdot(function, forces))))
-        if not norm > _NEW * size:
-            return False
-        self.functions.append(function / norm)
-        self._forces.append(forces / norm)
-        return True
+    def add(self, functions: Scalars, wholes: Scalars | None = None) -> int:
+        """Add the new parts of some rows, unless those are nothing beside their `wholes`.
+
+        Returns:
+            How many functions that makes.
+        """
+        sizes = np.array(
+            [self._system.norms.of_error(f)[0] for f in (functions if wholes is None else wholes)]
+        )
+        functions = functions[sizes > 0] / sizes[sizes > 0, None]
+        for _ in range(2):  # One pass of Gram and Schmidt's method is too little.
+            functions = self.new_parts(functions)
+            squares, vectors = np.linalg.eigh(self._products(functions, functions))
+            new = squares > max(_NEW**2, _ROUNDING * squares.max(initial=0))
+            functions = (vectors[:, new] / np.sqrt(squares[new])).T @ functions
+        self.functions = np.vstack([self.functions, functions])
+        return len(functions)
+
+    def new_parts(self, functions: Scalars) -> Scalars:
+        """Some rows, less their projections on the functions so far."""
+        if not len(self.functions):
+            return functions
+        return functions - self._products(self.functions, functions).T @ self.functions
+
+    def _products(self, left: Scalars, right: Scalars) -> Scalars:
+        scatter = self._layout.from_dofs
+        apply = self._system.problem.operator.apply_norm
+        forces = np.reshape([scatter.add(apply(scatter.gather(f))) for f in right], right.shape)
+        return self._layout.comm.allreduce((left @ forces.conj().T).conj())
+
+
+def random_load(operator: BrokenOperator, seed: int) -> Scalars:
+    """A load whose covariance is about the matrix of the norm, on any number of ranks alike."""
+    layout = operator.layout
+    squares = np.einsum("eij,eij->e", operator.norms, operator.norms)
+    scales = np.sqrt(diagonal_sizes(operator.norms) / np.where(squares > 0, squares, np.inf))
+    white = np.sqrt(3) * noise(layout.element_names ^ seed, layout.element_dofs.shape[1])
+    forces = scales[:, None] * np.einsum("eij,ej->ei", operator.norms, white)
+    return layout.from_dofs.add(
+        sum_at(layout.element_dofs.ravel(), forces.ravel(), len(layout.dofs))
+    )

@@ -19,7 +19,7 @@ from dolfinx_slod.reduced.trajectory import Trajectory
 from dolfinx_slod.solve.norms import ratios
 
 #: A sketch above this share of the largest state leaves doubt.
-_DOUBT = 0.015
+_DOUBT = 0.03
 #: Beyond these estimates, in energy and in single values, a run is poor.
 _POOR = np.array([0.05, 0.07])
 #: The size of a run is taken from so many of its states.
@@ -27,7 +27,7 @@ _LOOKED_AT = 8
 #: A state that varies by less than this share of its size is a constant.
 _VARIATION = 1e-4
 #: The accuracy of an estimate.
-_ACCURACY = 0.2
+_ACCURACY = 0.1
 
 _MORE_CELLS = "Use more `coarse` cells, or pass `tol`"
 
@@ -47,7 +47,7 @@ class Estimator:
         if step == 0 and run.initial is not None:
             return 0.0
         errors, sizes = self._errors_and_sizes(step)
-        error = np.hypot(errors[0], self._drift[step] * sizes[0])
+        error = np.hypot(errors[0], self._drift[step])
         if run.initial is not None and run.times is not None and run.initial.missed_sizes.any():
             error = np.hypot(error, run.initial.remaining(run.times[step] - run.times[0])[1])
         return float(ratios(error, sizes[0]))
@@ -57,7 +57,7 @@ class Estimator:
         run = self._run
         if run.times is not None and (len(run.times) == 1 or self._warned_of_initial_state()):
             return
-        suspected = np.hypot(ratios(self._sketched, self._scales), self._drift)
+        suspected = ratios(np.hypot(self._sketched, self._drift), self._scales)
         step = int(np.argmax(suspected))
         if run.reaction is not None:  # The sketches know nothing of its sampling.
             step = int(self._looked_at[np.argmax(self._energies)])
@@ -70,8 +70,7 @@ class Estimator:
             sizes = np.maximum(
                 sizes, self._projection.solver.system.norms.of_solution(run.values(largest))
             )
-        errors = ratios(errors, sizes)
-        errors[0] = np.hypot(errors[0], self._drift[step])
+        errors = ratios(np.hypot(errors, [self._drift[step], 0]), sizes)
         log(self._problem.layout.comm, f"Estimated an error of {errors[0]:.1e}")
         if np.any(errors > _POOR):
             when = "" if run.times is None else f" at t = {run.times[step]:.6g}"
@@ -163,16 +162,17 @@ class Estimator:
 
     @cached_property
     def _drift(self) -> Floats:
-        """For waves, the phase that is lost by each step. A frequency errs by ε²/2."""
+        """The error that a wave builds up. Without modes, the whole state is taken for one."""
         run = self._run
+        if run.drift is not None:
+            return run.drift
         if run.initial is None or run.times is None or not run.initial.waves:
             return np.zeros(len(self._sketched))
         size = _sizes(self._projection, "mass", self._states).max()
         frequency = ratios(self._scales, size)
         lengths = np.diff(run.times, prepend=run.times[0])
-        return np.minimum(
-            np.cumsum(ratios(self._sketched, self._scales) ** 2 * frequency * lengths / 2), 1
-        )
+        phases = np.cumsum(ratios(self._sketched, self._scales) ** 2 * frequency * lengths / 2)
+        return self._scales * np.minimum(phases, 1)
 
     @cached_property
     def _states(self) -> Scalars:

@@ -78,10 +78,10 @@ class InitialState:
         enrichment = Enrichment(self._projection.solver.system)
         load = self._mass(missed)
         enrichment.respond(load, ROUGHLY, self._mass, _MOMENTS - 1)
-        enrichment.add(missed, self._projection.solver.system.norms.of_error(missed)[0])
-        if not enrichment.functions:
+        enrichment.add(missed[None])
+        functions = enrichment.functions
+        if not len(functions):
             return np.zeros(0), np.zeros(0)
-        functions = np.array(enrichment.functions)
         inverse_rates, vectors = np.linalg.eigh(
             self._comm.allreduce(functions.conj() @ self._mass(functions.T))
         )

@@ -10,16 +10,16 @@ from math import factorial
 from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import LinAlgError, eigh
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg.petsc import COMPLEX
+from dolfinx_slod.reduced.projection import Projection, StateSpace
+from dolfinx_slod.reduced.spectrum import Spectrum, is_hermitian
 
 #: Up to so many unknowns, the dense eigenproblem takes seconds.
-LARGEST_DENSE = 4500
-#: A matrix that is this near to its conjugate transpose, for its diagonal, is Hermitian.
-_HERMITIAN = 1e-8
+_LARGEST_DENSE = 4500
+#: An eigenvalue below minus this share of the slow rate is truly negative.
+_NEGATIVE = 1e-8
 #: Steps whose lengths differ by less than this share are equal.
 _EQUAL = 1e-9
 #: Below this |z|, so many terms of its series give φ₂(z) without cancellation.
@@ -27,42 +27,25 @@ _SMALL = 0.1
 _TERMS = 10
 
 
-def is_hermitian(matrix: sparse.csr_array, norm: sparse.csr_array) -> bool:
-    """Whether a matrix is, up to rounding errors on the scale of a `norm`."""
-    sizes = np.abs(norm.diagonal())
-    scales = sparse.diags_array(np.maximum(sizes, _HERMITIAN * np.median(sizes)) ** -0.5)
-    return bool(abs(scales @ (matrix - matrix.conj().T) @ scales).max() <= _HERMITIAN)
-
-
 @dataclass(frozen=True)
-class Spectrum:
-    """Eigenvalues λ of A x = λ M x in ascending order, and M-orthonormal vectors as columns."""
+class Modes:
+    """A reduced problem in its eigenvectors."""
 
     values: Floats
-    vectors: Scalars
+    state_space: StateSpace
 
     @classmethod
-    def of(
-        cls,
-        stiffness: sparse.csr_array,
-        mass: sparse.csr_array,
-        shift: float,
-        count: int | None = None,
-    ) -> Self | None:
-        """All pairs or the lowest `count`; `None` unless A + shift · M is definite.
-
-        The mass of a multiscale basis is nearly singular, so it goes on the left.
-        """
-        subset = None if count is None else (mass.shape[0] - count, mass.shape[0] - 1)
-        pencil = (matrix.toarray(order="F") for matrix in (mass, stiffness + shift * mass))
-        try:
-            ratios, vectors = eigh(
-                *pencil, subset_by_index=subset, overwrite_a=True, overwrite_b=True
-            )
-        except LinAlgError:
+    def of(cls, projection: Projection) -> Self | None:
+        """`None` unless the problem is symmetric, stable and small enough."""
+        matrices = projection.matrices
+        if projection.dim > _LARGEST_DENSE or not is_hermitian(
+            matrices["stiffness"], matrices["norm"]
+        ):
             return None
-        ratios = np.maximum(ratios[::-1], np.finfo(float).eps * ratios[-1])
-        return cls(1 / ratios - shift, vectors[:, ::-1] / np.sqrt(ratios))
+        spectrum = Spectrum.of(matrices["stiffness"], matrices["mass"], projection.rate)
+        if spectrum is None or spectrum.values[0] < -_NEGATIVE * projection.rate:
+            return None
+        return cls(spectrum.values, projection.state_space.in_basis(spectrum.vectors))
 
 
 class ModalStepper:

@@ -17,12 +17,11 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from dolfinx_slod.arrays import Scalars, noise, sum_at
+from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.fem.checks import diagonal_sizes
 from dolfinx_slod.linalg.direct import factorized
 from dolfinx_slod.partition.exchange import anywhere
-from dolfinx_slod.reduced.enrichment import ROUGHLY, Enrichment, split_solution
+from dolfinx_slod.reduced.enrichment import ROUGHLY, Enrichment, random_load, split_solution
 from dolfinx_slod.reduced.ports import Ports
 from dolfinx_slod.reduced.sampling import Sampling
 from dolfinx_slod.reduced.terms import Term
@@ -30,13 +29,12 @@ from dolfinx_slod.reduced.trial import TrialSpace
 from dolfinx_slod.solve.right_hand_side import Data
 from dolfinx_slod.solve.solver import Solver
 
-#: The number of random test functions. With four, one sketch in a thousand is 7 times too small.
-SKETCHES = 4
+#: The number of random test functions. With six, 3 sketches in 1000 are over 3.3 times too small.
+SKETCHES = 6
 #: The accuracy of the static response to an input.
 _STATIC = 1e-5
-#: The further moments that are matched for an input, and for an output.
-_INPUT_MOMENTS = 2
-_OUTPUT_MOMENTS = 1
+#: The further moments that are matched for an input. For an output they were seen to gain nothing.
+_MOMENTS = 2
 
 type Matrix = Scalars | sparse.csr_array
 
@@ -192,31 +190,19 @@ def _liftings(solver: Solver, ports: Ports) -> dict[int, Scalars]:
 
 def _responses(
     solver: Solver, ports: Ports, liftings: dict[int, Scalars], mass: Term | None
-) -> list[Scalars]:
+) -> Scalars:
     """What the space misses of the responses to the inputs, and to the outputs taken as loads."""
     enrichment = Enrichment(solver.system)
     for load in ports.loads[:-1]:
-        enrichment.respond(load, _STATIC, mass, _INPUT_MOMENTS)
+        enrichment.respond(load, _STATIC, mass, _MOMENTS)
     for load in map(mass, liftings.values()) if mass else ():
-        enrichment.respond(load, ROUGHLY, mass, _INPUT_MOMENTS)
+        enrichment.respond(load, ROUGHLY, mass, _MOMENTS)
     for output in ports.outputs:
-        enrichment.respond(output.conj(), ROUGHLY, mass, _OUTPUT_MOMENTS)
+        enrichment.respond(output.conj(), ROUGHLY)
     return enrichment.functions
 
 
 def _sketches(solver: Solver) -> list[Scalars]:
-    """Solutions for random loads whose covariance is about the matrix of the norm."""
-    operator = solver.space.problem.operator
-    layout = operator.layout
-    count = layout.element_dofs.shape[1]
-    traces = diagonal_sizes(operator.norms)
-    squares = np.einsum("eij,eij->e", operator.norms, operator.norms)
-    scales = np.sqrt(3 * traces / np.where(squares > 0, squares, np.inf))[:, None]  # noise has 1/3.
-    functions = []
-    for k in range(SKETCHES):
-        forces = scales * np.einsum(
-            "eij,ej->ei", operator.norms, noise(layout.element_names ^ k, count)
-        )
-        broken = sum_at(layout.element_dofs.ravel(), forces.ravel(), len(layout.dofs))
-        functions.append(split_solution(solver.system, layout.from_dofs.add(broken))[1])
-    return functions
+    """What the space misses of the solutions for random loads."""
+    loads = (random_load(solver.space.problem.operator, seed) for seed in range(SKETCHES))
+    return [split_solution(solver.system, load)[1] for load in loads]

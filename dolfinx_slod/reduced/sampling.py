@@ -176,7 +176,9 @@ def _groups(cells: list[_Cell]) -> list[_Group]:
     points = np.concatenate([cell.points for cell in cells])
     checks = np.concatenate([cell.check_points for cell in cells])
     weights = np.concatenate([cell.check_weights for cell in cells])
-    interpolation = sparse.block_diag([cell.check_values for cell in cells], "csr")
+    interpolation = sparse.block_diag(
+        [sparse.coo_array(cell.check_values) for cell in cells], "csr"
+    )
     count = max(min(4 * len(checks) // len(points), len(checks)), 1)
     return [
         _Group(

@@ -27,6 +27,7 @@ class Trajectory:
         initial: What it has started from, unless it is steady.
         rates: The derivative of the amplitudes that the mass acts on, unless it is steady.
         velocities: The extended coefficients of u′, if damping acts on them.
+        drift: For a wave in modes, the error in energy that has built up by each step.
     """
 
     projection: Projection
@@ -41,6 +42,7 @@ class Trajectory:
     initial: InitialState | None = None
     rates: Scalars | None = None
     velocities: Scalars | None = None
+    drift: Floats | None = None
 
     def state(self, steps: Any) -> Scalars:
         """The extended coefficients at a step, or rows of them at several."""

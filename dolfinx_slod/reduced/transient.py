@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.patches.loop import shows_progress
+from dolfinx_slod.reduced.drift import Dephasing, Ringing
 from dolfinx_slod.reduced.implicit import ImplicitStepper
 from dolfinx_slod.reduced.initial import InitialState
-from dolfinx_slod.reduced.modal import LARGEST_DENSE, ModalStepper, Spectrum, is_hermitian
+from dolfinx_slod.reduced.modal import ModalStepper, Modes
 from dolfinx_slod.reduced.projection import Projection, StateSpace
 from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
@@ -19,29 +20,8 @@ from dolfinx_slod.reduced.trajectory import Trajectory
 
 #: So many steps share each matrix product.
 _BATCH = 32
-#: An eigenvalue below minus this share of the slow rate is truly negative.
-_NEGATIVE = 1e-8
-
-
-@dataclass(frozen=True)
-class Modes:
-    """A reduced problem in its eigenvectors."""
-
-    values: Floats
-    state_space: StateSpace
-
-    @classmethod
-    def of(cls, projection: Projection) -> Self | None:
-        """`None` unless the problem is symmetric, stable and small enough."""
-        matrices = projection.matrices
-        if projection.dim > LARGEST_DENSE or not is_hermitian(
-            matrices["stiffness"], matrices["norm"]
-        ):
-            return None
-        spectrum = Spectrum.of(matrices["stiffness"], matrices["mass"], projection.rate)
-        if spectrum is None or spectrum.values[0] < -_NEGATIVE * projection.rate:
-            return None
-        return cls(spectrum.values, projection.state_space.in_basis(spectrum.vectors))
+#: The dephasing of a wave is taken at one step in so many.
+_STRIDE = 8
 
 
 @dataclass(frozen=True)
@@ -99,6 +79,8 @@ def integrate(
 
     loads = loads_at(slice(1))
     unknowns, sketch_loads = [position[None]], [loads[:, dim:]]
+    dephasing = Dephasing(modes) if modes and initial.waves else None
+    drifts = [(times[0], 0.0)]
     with tqdm(
         total=len(times) - 1,
         desc="SLOD",
@@ -111,6 +93,13 @@ def integrate(
             loads = np.vstack([loads[-1:], loads_at(slice(start + 1, steps.stop))])
             unknowns.append(stepper.advance(times[steps], loads[:, :dim], amplitudes[steps]))
             sketch_loads.append(loads[1:, dim:].copy())
+            for k in (
+                [*range(_STRIDE, len(loads) - 1, _STRIDE), len(loads) - 1] if dephasing else []
+            ):
+                duration = times[start + k] - drifts[-1][0]
+                drifts.append(
+                    (times[start + k], dephasing(duration, unknowns[-1][k - 1], loads[k, :dim]))
+                )
             bar.update(len(loads) - 1)
 
     slopes = forcing.rates(amplitudes)
@@ -128,6 +117,11 @@ def integrate(
     sketches = sketches - rates @ (tests @ (projection.extended["mass"] @ projection.lifting)).T
     if velocities is not None:
         sketches = sketches - velocities @ (tests @ projection.extended["damping"]).T
+    drift = None
+    if dephasing:
+        drift = np.hypot(
+            np.interp(times, *np.transpose(drifts)), Ringing(projection)(times, slopes)
+        )
     return Trajectory(
         projection=projection,
         amplitudes=amplitudes,
@@ -141,6 +135,7 @@ def integrate(
         initial=initial,
         rates=rates,
         velocities=velocities,
+        drift=drift,
     )
 
 

@@ -54,7 +54,7 @@ class TrialSpace:
 
     def extended(self, functions: Scalars | list[Scalars]) -> Self:
         """With further functions at the end."""
-        return replace(self, added=np.vstack([self.added, *functions]))
+        return replace(self, added=np.vstack([self.added, functions]))
 
     def prolong(self, coefficients: Scalars) -> Scalars:
         """X c on the owned dofs, for a vector or for columns. Missing coefficients are zero."""

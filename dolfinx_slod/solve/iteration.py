@@ -161,7 +161,7 @@ def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Flo
     """The error of a solution that missed its aim, if only its offset is to blame."""
     norms = system.norms
     sizes = norms.of_solution(refined.values)
-    largest = norms.largest(refined.values)
+    largest, span = norms.largest(refined.values), norms.span(refined.values)
     errors = ratios(refined.errors, sizes)
     if np.all(errors <= shares):
         return float(errors[0])
@@ -173,15 +173,15 @@ def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Flo
             f"{missed}: after {refined.steps} steps the error may still be {error:.1e}. "
             + _SLOW_CURE
         )
-    if not (refined.errors[1] <= _LAST_DIGITS * largest and largest > _OFFSET * sizes[1]):
+    if not (refined.errors[1] <= _LAST_DIGITS * largest and largest > _OFFSET * span):
         raise NotReachedError(
             f"{missed}: rounding errors keep the error at {error:.1e}, as they would in a direct "
             "solve. Ask for a larger `rtol`, or reduce the contrast. If the error is large, the "
             "problem is singular, as on a resonance of the whole domain."
         )
     warn(
-        f"{missed}: the values are right to their last digits, but they are "
-        f"{largest / sizes[1]:.0e} times their span, and rounding them costs {error:.1e}. "
+        f"{missed}: the values are right to their last digits, but their span is only "
+        f"{span / largest:.0e} of them, and rounding them costs {error:.1e}. "
         "Subtract the offset from the data, or ask for a larger `rtol`."
     )
     return float(errors[0])

@@ -69,10 +69,7 @@ class Norms:
             if forces is not None:
                 forces = forces - self._layout.from_dofs.add(lifting.offset_load)
             norm = min(norm, self._norm(varying, forces))
-        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-        ends = np.array([[p.max(initial=-np.inf), -p.min(initial=np.inf)] for p in parts])
-        self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        sizes = np.array([norm, ends.sum(axis=1).max()])
+        sizes = np.array([norm, self.span(values)])
         magnitudes = self.magnitudes(values)
         return np.where(sizes > _NOISE * magnitudes, sizes, magnitudes)
 
@@ -86,6 +83,13 @@ class Norms:
         """The sizes that a function would have if its values had random signs."""
         (square,), _ = weighted_sizes(values, self._weights)
         return np.array([np.sqrt(self._comm.allreduce(square)), self.largest(values)])
+
+    def span(self, values: Scalars) -> float:
+        """The range of the real parts, or of the imaginary ones if that is wider."""
+        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+        ends = np.array([[p.max(initial=-np.inf), -p.min(initial=np.inf)] for p in parts])
+        self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return float(ends.sum(axis=1).max())
 
     def largest(self, values: Scalars) -> float:
         """The largest modulus on any rank."""

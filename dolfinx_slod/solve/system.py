@@ -32,8 +32,8 @@ _SAFETY = 2.0
 _PATIENCE = 80
 #: A smoother that amplifies a load of size 1 to more than this has a subdomain near a resonance.
 _RESONANT = 1e6
-#: If M⁻¹A has a larger solution than this for a random z of size 1, the problem is singular.
-_SINGULAR = 1e8
+#: If the form cancels to this share of the norm on some solution, the problem is singular.
+_SINGULAR = 1e-13
 #: The coarse solves count as exact if they leave less than this share of what they solve for.
 _EXACT = 1e-8
 
@@ -176,7 +176,8 @@ class PreconditionedSystem:
         scatter = self._layout.from_dofs
         noise = scatter.insert(self.problem.null_space.placed(scatter.gather(self._noise()), 0.0))
         run = self._gmres(noise, _PROBE_TARGET, most)
-        if not self.norms.largest(run.solution) < _SINGULAR:
+        energy = self._layout.comm.allreduce(np.vdot(run.solution, self.product(run.solution)))
+        if not abs(energy) >= _SINGULAR * self.norms.of_error(run.solution)[0] ** 2:
             raise singular_problem()
         if run.converged:
             return run

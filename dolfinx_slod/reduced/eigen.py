@@ -1,0 +1,188 @@
+"""The lowest eigenpairs of a(u, v) = λ m(u, v), to a tolerance against the fine problem.
+
+They are Ritz pairs of the coarse space, whose error is the square of the space's (Målqvist and
+Peterseim, Numer. Math. 130, 2015). Two numbers bound that error, and a few fine solves find each:
+
+- η², the largest squared relative error of the solution for the load M u, among all Ritz vectors u;
+- μ, the largest m(w, w) / a(w, w) among the functions w that are orthogonal to the space in energy.
+
+If λμ < 1, no eigenvalue below λ is missed, and each has a relative error of at most η² / (1 − λμ)
+(the quadratic residual bound of Mathias, SIAM J. Matrix Anal. Appl. 19, 1998). Where that is too
+much, the space gets what it misses of those solutions, as in a block Davidson method.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.errors import SLODError, log
+from dolfinx_slod.reduced.enrichment import Enrichment, random_load, split_solution
+from dolfinx_slod.reduced.projection import SKETCHES, slow_rate
+from dolfinx_slod.reduced.spectrum import Spectrum
+from dolfinx_slod.reduced.terms import Term
+from dolfinx_slod.reduced.trial import TrialSpace
+from dolfinx_slod.solve.solver import Solver
+
+#: So many steps of the power method find η², and μ. Both are then taken to be this much larger.
+_POWER_STEPS = 4
+_SAFETY = 1.3
+#: The accuracy of the fine solves.
+_ACCURACY = 0.1
+#: With a λμ above this, the functions that show it join the space.
+_CROWDED = 0.9
+#: A pair whose sketch is below this share of what is allowed is not corrected.
+_NEGLIGIBLE = 0.2
+#: Beyond so many added functions for each pair, only those that the pairs use are kept.
+_RESTART = 4
+_MOST_ROUNDS = 40
+#: In 1D, 2D and 3D: the functions for each pair at an error of 1e-3, and the power of the error
+#: by which those grow. The first few pairs need more than their share.
+_PER_PAIR = (4, 9, 25)
+_GROWTH = (0.1, 0.22, 0.38)
+_SPARE_PAIRS = 10
+#: Beyond so many, corrections are cheaper than the dense eigenproblem.
+_MOST_FUNCTIONS = 3500
+#: A value that is nearer to zero than this share of the largest is held to that size.
+_NEAR_ZERO = 1e-6
+
+
+@dataclass(frozen=True)
+class RitzPairs:
+    """Values in ascending order, and a column of coefficients in `trial` for each."""
+
+    trial: TrialSpace
+    values: Floats
+    vectors: Scalars
+
+    def function(self, k: int) -> Scalars:
+        """One vector on the owned dofs, with its largest value positive. Collective."""
+        vector = self.vectors[:, k]
+        values = self.trial.prolong(vector)
+        own = values[np.abs(values).argmax()] if len(values) else 0.0
+        largest = max(self.trial.space.problem.layout.comm.allgather(own), key=abs)
+        return values * (abs(largest) / largest)
+
+
+class Pencil:
+    """A semidefinite form with a mass, and the fine solves that check its Ritz pairs. Collective."""
+
+    def __init__(self, solver: Solver, mass: Term) -> None:
+        """Nothing is projected yet."""
+        self.solver = solver
+        self.mass = mass
+        self.stiffness = Term(solver.space, solver.space.problem.operator, exact=True)
+        self.coarse = TrialSpace.of(solver.space, conjugate=True)
+
+    def ritz(self, trial: TrialSpace, count: int) -> RitzPairs:
+        """The lowest pairs in a space, or all if it has fewer."""
+        stiffness, mass = trial.matrix(self.stiffness), trial.matrix(self.mass)
+        shift = slow_rate(trial, stiffness, mass)
+        spectrum = Spectrum.of(stiffness, mass, shift, min(count, len(trial)))
+        if spectrum is None:
+            raise SLODError(
+                "The reduced eigenproblem is not definite to working precision. Reduce the "
+                "contrast, or use fewer `coarse` cells."
+            )
+        return RitzPairs(trial, spectrum.values, spectrum.vectors)
+
+    def missed(self, load: Scalars, enrichment: Enrichment) -> Scalars:
+        """What the coarse space and an `enrichment` of it miss of the solution for a load."""
+        return enrichment.new_parts(split_solution(self.solver.system, load, _ACCURACY)[1][None])[0]
+
+    def residual(self, pairs: RitzPairs, combination: Scalars) -> Scalars:
+        """The same combination of their loads λ M u − A u."""
+        coefficients = pairs.vectors @ np.column_stack([pairs.values * combination, combination])
+        scaled, plain = pairs.trial.prolong(coefficients).T
+        return self.mass(scaled) - self.stiffness(plain)
+
+    def largest_error(self, pairs: RitzPairs, weights: Floats, enrichment: Enrichment) -> float:
+        """The largest r·A⁻¹r for a unit combination r of the residuals times their `weights`."""
+        combination = np.cos(1e3 * np.arange(1, 1 + len(weights)) ** 2)
+        largest = 0.0
+        for _ in range(_POWER_STEPS):
+            residual = self.residual(pairs, weights * combination / np.linalg.norm(combination))
+            moments = pairs.trial.restrict(self.mass(self.missed(residual, enrichment)))
+            combination = weights * pairs.values * (moments.conj() @ pairs.vectors).conj()
+            if not (largest := float(np.linalg.norm(combination))):
+                break
+        return _SAFETY * largest
+
+    def slowest_missed(self, enrichment: Enrichment, seed: int) -> tuple[float, Scalars]:
+        """μ, and a function that has it."""
+        norms = self.solver.system.norms
+        function = self.missed(random_load(self.solver.space.problem.operator, seed), enrichment)
+        ratio = 0.0
+        for _ in range(_POWER_STEPS):
+            if not (size := norms.of_error(function)[0]):
+                break
+            function = self.missed(self.mass(function / size), enrichment)
+            ratio = norms.of_error(function)[0]
+        return _SAFETY * ratio, function
+
+
+def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzPairs:
+    """At least `count` pairs, of which that many have λ − `shift` within `rtol`. Collective."""
+    system = pencil.solver.system
+    layout = system.problem.layout
+    unknowns = layout.comm.allreduce(layout.dof_count - len(layout.held))
+    enrichment = Enrichment(system)
+    guarded = min(count + 2 + count // 10, unknowns)  # Those beyond the last help it to converge.
+    excess = np.inf
+    for round_ in range(_MOST_ROUNDS):
+        if (lacking := guarded - len(pencil.coarse) - len(enrichment.functions)) > 0:
+            loads = (
+                random_load(system.problem.operator, round_ * unknowns + k) for k in range(lacking)
+            )
+            enrichment.add(np.array([pencil.missed(load, enrichment) for load in loads]))
+        pairs = pencil.ritz(pencil.coarse.extended(enrichment.functions), guarded)
+        if len(pairs.trial) == unknowns:
+            return pairs
+        values = pairs.values
+        slowness, slowest = pencil.slowest_missed(enrichment, round_)
+        crowding = values[:count][-1] * slowness
+        allowed = rtol * np.maximum(np.abs(values - shift), _NEAR_ZERO * values[-1])
+        weights = (allowed * np.maximum(1 - values * slowness, 1 - _CROWDED)) ** -0.5
+        excess = pencil.largest_error(pairs, weights * (np.arange(len(values)) < count), enrichment)
+        log(
+            layout.comm,
+            f"{len(pairs.trial)} functions: error {excess * rtol:.1e}, λμ {crowding:.2f}",
+        )
+        if excess <= 1 and crowding <= _CROWDED and len(values) >= count:
+            return pairs
+
+        corrections = _corrections(pencil, pairs, weights, enrichment) if excess > 1 else []
+        if len(enrichment.functions) > _RESTART * guarded and crowding <= _CROWDED:
+            used = pairs.vectors[len(pencil.coarse) :].T @ enrichment.functions
+            enrichment = Enrichment(system)
+            enrichment.add(used)
+        enrichment.add(np.reshape(corrections, (-1, layout.dof_count)))
+        if crowding > _CROWDED:
+            enrichment.respond(pencil.mass(slowest), _ACCURACY, pencil.mass, guarded)
+    raise SLODError(
+        f"rtol={rtol:g} was not reached: the eigenvalues may still be off by {excess * rtol:.1e}, "
+        "or some may be missing. Ask for a larger `rtol` or fewer pairs, or use more `coarse` cells."
+    )
+
+
+def _corrections(
+    pencil: Pencil, pairs: RitzPairs, weights: Floats, enrichment: Enrichment
+) -> list[Scalars]:
+    """The errors of the pairs, as far as the sketch of each says that it matters."""
+    operator = pencil.solver.space.problem.operator
+    probes = np.array(
+        [pencil.missed(random_load(operator, k), enrichment) for k in range(SKETCHES)]
+    )
+    moments = pairs.vectors.conj().T @ pairs.trial.restrict(pencil.mass(probes.T))
+    errors = (weights * pairs.values) ** 2 * np.mean(np.abs(moments) ** 2, axis=1)
+    units = np.eye(len(weights))[errors >= min(_NEGLIGIBLE, errors.max() / 10)]
+    return [pencil.missed(pencil.residual(pairs, unit), enrichment) for unit in units]
+
+
+def functions_for(count: int, rtol: float) -> tuple[int, int, int]:
+    """About how many functions give so many pairs without corrections, in 1D, 2D and 3D."""
+    wanted = (
+        (count + _SPARE_PAIRS) * np.array(_PER_PAIR) * (1e-3 / min(rtol, 1e-2)) ** np.array(_GROWTH)
+    )
+    one, two, three = np.minimum(wanted, max(_MOST_FUNCTIONS, 3 * count)).astype(int).tolist()
+    return one, two, three
