@@ -9,6 +9,9 @@ import ufl
 from everyday import darcy
 from harness import Problem
 from problems import DATA
+from stepping import FineModel, peak_errors, superlu
+
+__all__ = ["CASES", "FineModel", "moving_source", "peak_errors", "superlu"]
 
 
 def circling(width):

@@ -53,9 +53,9 @@ class FineModel:
             ufl.replace(a, {c: 0 * c for c in a.constants() if c.ufl_shape})
         )  # No flow.
         self.C = 0 * self.M if damping is None else matrix(damping)
-        self._plain = matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+        self.plain = matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
         self._x = V.tabulate_dof_coordinates().T
-        self._factorize = factorize
+        self.factorize = factorize
         size = self.A.shape[0]
         self.free = np.ones(size, dtype=bool)
         self.loads = np.zeros((len(inputs) + 1, size), self.A.dtype)
@@ -77,7 +77,7 @@ class FineModel:
 
     def solve(self, amplitudes=(), source=None):
         g = np.append(amplitudes, 1)
-        load = g @ self.loads + self._plain @ self.nodal(source)
+        load = g @ self.loads + self._load(source)
         return self._solver(self.A)(load, g @ self.data)
 
     def heat(self, times, amplitudes=None, source=None, initial=None, *, parts=4, kept=(-1,)):
@@ -114,9 +114,12 @@ class FineModel:
         difference = uh.x.array - exact
         return np.sqrt(abs(np.vdot(difference, norm @ difference) / np.vdot(exact, norm @ exact)))
 
+    def _load(self, source):
+        return 0 if source is None else self.plain @ self.nodal(source)
+
     def _solver(self, A):
         free = self.free
-        solve = self._factorize(A[free][:, free])
+        solve = self.factorize(A[free][:, free])
         coupling = A[free][:, ~free]
 
         def solution(load, data):
@@ -134,8 +137,8 @@ class FineModel:
         g = np.column_stack([amplitudes, np.ones(len(times))])
 
         def forcing(k):
-            f = self.nodal(source and (lambda x: source(x, times[k])))
-            return np.array([g[k] @ self.loads + self._plain @ f, g[k] @ self.data])
+            f = self._load(source and (lambda x: source(x, times[k])))
+            return np.array([g[k] @ self.loads + f, g[k] @ self.data])
 
         state = np.array(list(map(self.nodal, start)))
         outputs, states = [self.outputs @ state[0]], {}

@@ -4,11 +4,14 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg.krylov import run_krylov
-from dolfinx_slod.reduced.modal import Modes
+from dolfinx_slod.reduced.modal import ModalStepper, Modes
 from dolfinx_slod.reduced.projection import SKETCHES, Projection
 
 #: A mode whose eigenvalue is below this share of the median is a rigid motion.
 _RIGID = 1e-12
+#: So many modes of each kind get a twin, and one in so many of the others.
+_SINGLED_OUT = 48
+_SAMPLE = 12
 #: So many steps of CG invert a mass matrix well enough for an estimate.
 _MASS_STEPS = 10
 #: A boundary layer is taken to ring at so many frequencies.
@@ -18,26 +21,31 @@ _OVERTONES = 32
 class Dephasing:
     """The error in energy that the wrong frequencies of the modes build up in a wave.
 
-    A mode whose sketch shows the relative error ε has a frequency that errs by ε²/2. That shifts
-    the phase of its free oscillation, which is what it has beyond its static response.
+    A mode whose sketch shows the relative error ε has an eigenvalue that is too large by ε². So a
+    twin with the smaller one runs beside it, and their difference is the error.
     """
 
-    def __init__(self, modes: Modes) -> None:
-        """Start with no error."""
-        values = modes.values
-        self._values = values
-        self._weights = np.where(values > _RIGID * np.median(values), values, np.inf) ** -0.5
-        squares = np.mean(
-            np.abs(modes.state_space.readings[-SKETCHES:] * self._weights) ** 2, axis=0
+    def __init__(self, modes: Modes, position: Scalars, velocity: Scalars) -> None:
+        """Give a twin to the lowest modes, to those that inputs excite most, and to some others."""
+        values = np.where(modes.values > _RIGID * np.median(modes.values), modes.values, np.inf)
+        squares = np.mean(np.abs(modes.state_space.readings[-SKETCHES:]) ** 2, axis=0) / values
+        excited = (
+            squares * np.sum(np.abs(modes.state_space.inputs[:-SKETCHES]) ** 2, axis=1) / values
         )
-        self._rates = np.minimum(squares, 1) * np.sqrt(np.abs(values)) / 2
-        self._errors = np.zeros(len(values))
+        counts = np.zeros(len(values))
+        counts[::_SAMPLE] = _SAMPLE
+        counts[:_SINGLED_OUT] = counts[np.argsort(excited)[-_SINGLED_OUT:]] = 1
+        self._chosen = chosen = np.flatnonzero(counts)
+        self._weights = (counts * np.abs(modes.values))[chosen]
+        self._factors = 1 - np.minimum(squares[chosen], 0.5)
+        self._twins = ModalStepper(
+            self._factors * modes.values[chosen], position[chosen], velocity[chosen]
+        )
 
-    def __call__(self, duration: float, position: Scalars, load: Scalars) -> float:
-        """The error after a further `duration`, at whose end the modes have this state and load."""
-        amplitudes = np.abs(self._values * position - load) * self._weights
-        self._errors += duration * self._rates * amplitudes
-        return float(np.linalg.norm(np.minimum(self._errors, np.sqrt(2) * amplitudes)))
+    def __call__(self, times: Floats, loads: Scalars, positions: Scalars) -> Floats:
+        """The errors of the `positions` that the modes have reached at all `times` but the first."""
+        twins = self._twins.advance(times, loads[:, self._chosen] * self._factors)
+        return np.sqrt(np.abs(twins - positions[:, self._chosen]) ** 2 @ self._weights)
 
 
 class Ringing:

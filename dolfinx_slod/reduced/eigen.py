@@ -38,7 +38,7 @@ _RESTART = 4
 _MOST_ROUNDS = 40
 #: In 1D, 2D and 3D: the functions for each pair at an error of 1e-3, and the power of the error
 #: by which those grow. The first few pairs need more than their share.
-_PER_PAIR = (4, 9, 25)
+_PER_PAIR = (4, 12.5, 32)
 _GROWTH = (0.1, 0.22, 0.38)
 _SPARE_PAIRS = 10
 #: Beyond so many, corrections are cheaper than the dense eigenproblem.

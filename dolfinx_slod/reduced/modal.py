@@ -64,7 +64,7 @@ class ModalStepper:
         self._length = np.nan
         self._weights = self._weights_for(np.zeros(1))
 
-    def advance(self, times: Floats, loads: Scalars, amplitudes: Scalars) -> Scalars:
+    def advance(self, times: Floats, loads: Scalars, _: Scalars | None = None) -> Scalars:
         """The states at all `times` but the first, given the loads at all."""
         lengths = np.diff(times)
         if np.ptp(lengths) > _EQUAL * lengths[0]:

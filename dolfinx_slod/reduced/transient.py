@@ -20,8 +20,6 @@ from dolfinx_slod.reduced.trajectory import Trajectory
 
 #: So many steps share each matrix product.
 _BATCH = 32
-#: The dephasing of a wave is taken at one step in so many.
-_STRIDE = 8
 
 
 @dataclass(frozen=True)
@@ -79,8 +77,8 @@ def integrate(
 
     loads = loads_at(slice(1))
     unknowns, sketch_loads = [position[None]], [loads[:, dim:]]
-    dephasing = Dephasing(modes) if modes and initial.waves else None
-    drifts = [(times[0], 0.0)]
+    dephasing = Dephasing(modes, position, *velocity) if modes and velocity else None
+    drifts = [np.zeros(1)]
     with tqdm(
         total=len(times) - 1,
         desc="SLOD",
@@ -93,13 +91,8 @@ def integrate(
             loads = np.vstack([loads[-1:], loads_at(slice(start + 1, steps.stop))])
             unknowns.append(stepper.advance(times[steps], loads[:, :dim], amplitudes[steps]))
             sketch_loads.append(loads[1:, dim:].copy())
-            for k in (
-                [*range(_STRIDE, len(loads) - 1, _STRIDE), len(loads) - 1] if dephasing else []
-            ):
-                duration = times[start + k] - drifts[-1][0]
-                drifts.append(
-                    (times[start + k], dephasing(duration, unknowns[-1][k - 1], loads[k, :dim]))
-                )
+            if dephasing:
+                drifts.append(dephasing(times[steps], loads[:, :dim], unknowns[-1]))
             bar.update(len(loads) - 1)
 
     slopes = forcing.rates(amplitudes)
@@ -119,9 +112,7 @@ def integrate(
         sketches = sketches - velocities @ (tests @ projection.extended["damping"]).T
     drift = None
     if dephasing:
-        drift = np.hypot(
-            np.interp(times, *np.transpose(drifts)), Ringing(projection)(times, slopes)
-        )
+        drift = np.hypot(np.concatenate(drifts), Ringing(projection)(times, slopes))
     return Trajectory(
         projection=projection,
         amplitudes=amplitudes,
