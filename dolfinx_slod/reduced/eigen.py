@@ -7,8 +7,9 @@ Peterseim, Numer. Math. 130, 2015). Two numbers bound that error, and a few fine
 - μ, the largest m(w, w) / a(w, w) among the functions w that are orthogonal to the space in energy.
 
 If λμ < 1, no eigenvalue below λ is missed, and each has a relative error of at most η² / (1 − λμ)
-(the quadratic residual bound of Mathias, SIAM J. Matrix Anal. Appl. 19, 1998). Where that is too
-much, the space gets what it misses of those solutions, as in a block Davidson method.
+(the quadratic residual bound of Mathias, SIAM J. Matrix Anal. Appl. 19, 1998). The first term in λμ
+of that series is measured on the error itself. Where the bound is too large, the space gets what it
+misses of those solutions, as in a block Davidson method.
 """
 
 from dataclasses import dataclass
@@ -26,13 +27,13 @@ from dolfinx_slod.solve.solver import Solver
 
 #: So many steps of the power method find η², and μ. Both are then taken to be this much larger.
 _POWER_STEPS = 4
-_SAFETY = 1.3
+_SAFETY = 1.15
 #: The accuracy of the fine solves.
 _ACCURACY = 0.1
 #: With a λμ above this, the functions that show it join the space.
 _CROWDED = 0.9
 #: A pair whose sketch is below this share of what is allowed is not corrected.
-_NEGLIGIBLE = 0.2
+_NEGLIGIBLE = 0.3
 #: Beyond so many added functions for each pair, only those that the pairs use are kept.
 _RESTART = 4
 _MOST_ROUNDS = 40
@@ -96,17 +97,27 @@ class Pencil:
         scaled, plain = pairs.trial.prolong(coefficients).T
         return self.mass(scaled) - self.stiffness(plain)
 
-    def largest_error(self, pairs: RitzPairs, weights: Floats, enrichment: Enrichment) -> float:
-        """The largest r·A⁻¹r for a unit combination r of the residuals times their `weights`."""
+    def largest_error(
+        self, pairs: RitzPairs, weights: Floats, enrichment: Enrichment
+    ) -> tuple[float, float]:
+        """The largest r·A⁻¹r for a unit combination r of the residuals times their `weights`.
+
+        Also m(e, e) / a(e, e) for the error e = A⁻¹r of that combination.
+        """
         combination = np.cos(1e3 * np.arange(1, 1 + len(weights)) ** 2)
-        largest = 0.0
         for _ in range(_POWER_STEPS):
             residual = self.residual(pairs, weights * combination / np.linalg.norm(combination))
-            moments = pairs.trial.restrict(self.mass(self.missed(residual, enrichment)))
+            error = self.missed(residual, enrichment)
+            inertia = self.mass(error)
+            moments = pairs.trial.restrict(inertia)
             combination = weights * pairs.values * (moments.conj() @ pairs.vectors).conj()
-            if not (largest := float(np.linalg.norm(combination))):
-                break
-        return _SAFETY * largest
+            if not combination.any():
+                return 0.0, 0.0
+        comm = self.solver.space.problem.layout.comm
+        mass, energy = np.abs(
+            comm.allreduce(np.array([np.vdot(error, inertia), np.vdot(error, residual)]))
+        )
+        return _SAFETY * float(np.linalg.norm(combination)), float(mass / energy)
 
     def slowest_missed(self, enrichment: Enrichment, seed: int) -> tuple[float, Scalars]:
         """μ, and a function that has it."""
@@ -142,8 +153,11 @@ def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzP
         slowness, slowest = pencil.slowest_missed(enrichment, round_)
         crowding = values[:count][-1] * slowness
         allowed = rtol * np.maximum(np.abs(values - shift), _NEAR_ZERO * values[-1])
-        weights = (allowed * np.maximum(1 - values * slowness, 1 - _CROWDED)) ** -0.5
-        excess = pencil.largest_error(pairs, weights * (np.arange(len(values)) < count), enrichment)
+        weights = allowed**-0.5
+        excess, typical = pencil.largest_error(
+            pairs, weights * (np.arange(len(values)) < count), enrichment
+        )
+        excess *= 1 + values[:count][-1] * typical / max(1 - crowding, 1 - _CROWDED)
         log(
             layout.comm,
             f"{len(pairs.trial)} functions: error {excess * rtol:.1e}, λμ {crowding:.2f}",
