@@ -10,7 +10,7 @@ Patera, SIAM J. Sci. Comput. 41, 2019). They too are orthogonal to V in mass, an
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -36,8 +36,6 @@ _STATIC = 1e-5
 #: The further moments that are matched for an input. For an output they were seen to gain nothing.
 _MOMENTS = 2
 
-type Matrix = Scalars | sparse.csr_array
-
 
 @dataclass(frozen=True)
 class StateSpace:
@@ -47,27 +45,25 @@ class StateSpace:
 
     Attributes:
         inputs: The loads of the inputs, B.
-        sources: Those of the samples of a source.
         readings: Takes the unknowns to the outputs, and then to their loads on the sketches.
         vectors: Takes these coordinates to x, unless they are x.
     """
 
     inputs: Scalars
-    sources: Matrix
     readings: Scalars
     vectors: Scalars | None = None
 
     def in_basis(self, vectors: Scalars) -> Self:
         """The same in the coordinates y of x = `vectors` y."""
+        turned = type(self)(self.inputs, self.readings @ vectors, vectors)
+        return replace(turned, inputs=turned.tested(self.inputs.T).T)
 
-        def tested(loads: Matrix) -> Scalars:
-            rest = loads[len(vectors) :]
-            rest = rest.toarray() if isinstance(rest, sparse.csr_array) else rest
-            return np.vstack([vectors.conj().T @ loads[: len(vectors)], rest])
-
-        return type(self)(
-            tested(self.inputs), tested(self.sources), self.readings @ vectors, vectors
-        )
+    def tested(self, loads: Scalars) -> Scalars:
+        """Rows of loads in x, taken to these coordinates."""
+        if self.vectors is None:
+            return loads
+        dim = len(self.vectors)
+        return np.hstack([(loads[:, :dim].conj() @ self.vectors).conj(), loads[:, dim:]])
 
 
 class Projection:
@@ -122,9 +118,13 @@ class Projection:
         stiffness = self.tests @ self.extended["stiffness"]
         self.state_space = StateSpace(
             inputs=sign * (self.tests @ trial.restrict(ports.loads.T)) - stiffness @ self.lifting,
-            sources=sign * (self.tests @ self.sampling.loads),
             readings=np.vstack([self.outputs[:, :dim], stiffness[dim:, :dim].toarray()]),
         )
+
+    def source_loads(self, samples: Scalars) -> Scalars:
+        """The loads on V and the sketches of the samples of a source, or of columns of them."""
+        sign = self.trial.space.problem.operator.traits.sign
+        return sign * (self.tests @ self.sampling.integrate(samples))
 
     def state(self, x: Scalars, amplitudes: Scalars) -> Scalars:
         """The extended coefficients of V x + G g, for vectors or for rows of them."""

@@ -52,7 +52,7 @@ class Reaction:
 
     def __call__(self, state: Scalars) -> Scalars:
         """Its load on the test functions, for the coefficients of all trial functions."""
-        return self._sampling.loads @ self.values(self._sampling.values @ state)
+        return self._sampling.integrate(self.values(self._sampling.values @ state))
 
     def matrix(self, state: Scalars, weight: Callable[[Scalars], Scalars]) -> sparse.csr_array:
         """That of ∫ w(u) φ v dx, such as the Jacobian for w = `slopes`."""

@@ -16,6 +16,7 @@ from scipy.linalg import orth, pinvh, qr
 from dolfinx_slod.arrays import Floats, Ints, Scalars, offsets_of
 from dolfinx_slod.errors import warn
 from dolfinx_slod.fem.callables import evaluated, padded
+from dolfinx_slod.linalg.loops import BlockDiagonal
 from dolfinx_slod.patches.sources import by_component, monomials
 from dolfinx_slod.reduced.terms import Term
 from dolfinx_slod.reduced.trial import TrialSpace
@@ -91,6 +92,16 @@ class Sampling:
         self.loads = sparse.csr_array((integrals.conj() if trial.conjugate else integrals).T)
         self.values = _stacked(cells, [cell.projection for cell in cells], len(trial))
         self.groups = _groups(cells)
+        self._blocks = BlockDiagonal(
+            [cell.integrals.conj() if trial.conjugate else cell.integrals for cell in cells]
+        )
+        functions = np.concatenate([cell.functions for cell in cells])
+        ones = np.ones(len(functions)), (functions, np.arange(len(functions)))
+        self._sums = sparse.csr_array(ones, shape=(len(trial), len(functions)))
+
+    def integrate(self, samples: Scalars) -> Scalars:
+        """`loads` times a vector or columns. Dense blocks make that several times quicker."""
+        return self._sums @ self._blocks.multiply(samples, transposed=True)
 
 
 class SampledSource:

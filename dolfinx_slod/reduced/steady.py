@@ -51,9 +51,13 @@ class Steady:
         projection = self._projection
         state_space = projection.state_space
         dim = projection.dim
-        samples = np.zeros(state_space.sources.shape[1]) if source is None else sampled(source)
+        samples = (
+            np.zeros(projection.sampling.loads.shape[1]) if source is None else sampled(source)
+        )
         source_load = (
-            np.zeros(len(state_space.inputs)) if source is None else state_space.sources @ samples
+            np.zeros(len(state_space.inputs))
+            if source is None
+            else projection.source_loads(samples)
         )
         loads = amplitudes @ state_space.inputs.T + source_load
         if reaction is None:
@@ -91,10 +95,10 @@ class Steady:
     def _require_balance(self, loads: Scalars, amplitudes: Scalars, samples: Scalars) -> None:
         if not len(self._free):
             return
-        state_space = self._projection.state_space
-        sizes = np.abs(amplitudes) @ self._input_sizes.T + abs(
-            state_space.sources[self._free]
-        ) @ np.abs(samples)
+        sampling = self._projection.sampling
+        sizes = np.abs(amplitudes) @ self._input_sizes.T + abs(sampling.loads[self._free]) @ np.abs(
+            samples
+        )
         if np.any((np.abs(loads[:, self._free]) > _IMBALANCE * sizes) & (sizes > 0)):
             raise SLODValueError(
                 "There is no steady state: on a part of the domain that no Dirichlet condition "

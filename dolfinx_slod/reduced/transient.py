@@ -13,13 +13,13 @@ from dolfinx_slod.reduced.drift import Dephasing, Ringing
 from dolfinx_slod.reduced.implicit import ImplicitStepper
 from dolfinx_slod.reduced.initial import InitialState
 from dolfinx_slod.reduced.modal import ModalStepper, Modes
-from dolfinx_slod.reduced.projection import Projection, StateSpace
+from dolfinx_slod.reduced.projection import Projection
 from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.trajectory import Trajectory
 
 #: So many steps share each matrix product.
-_BATCH = 32
+_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def integrate(
         if forcing.source is None:
             return loads
         samples = [sampled(forcing.source_at(k)) for k in range(len(times))[steps]]
-        return loads + (state_space.sources @ np.transpose(samples)).T
+        return loads + state_space.tested(projection.source_loads(np.transpose(samples)).T)
 
     stepper: ModalStepper | ImplicitStepper
     if modes is None:
@@ -72,7 +72,9 @@ def integrate(
             projection, position, next(iter(velocity), None), forcing.reaction
         )
     else:
-        position, *velocity = (_tested(state_space, moments) for moments in initial.moments)
+        position, *velocity = (
+            state_space.tested(m[None])[0] if m.any() else m for m in initial.moments
+        )
         stepper = ModalStepper(modes.values, position, next(iter(velocity), None))
 
     loads = loads_at(slice(1))
@@ -128,8 +130,3 @@ def integrate(
         velocities=velocities,
         drift=drift,
     )
-
-
-def _tested(state_space: StateSpace, moments: Scalars) -> Scalars:
-    assert state_space.vectors is not None
-    return (moments.conj() @ state_space.vectors).conj() if moments.any() else moments
