@@ -39,7 +39,7 @@ def pardiso(matrix):
 def fine_step(model, kind, run, fine):
     """The seconds of each peer's set-up, and of one of its steps."""
     step = float(np.diff(run["times"])[0]) ** (1 if kind == "heat" else 2)
-    problem = SimpleNamespace(a=model["a"] + model["m"] / step, bcs=model["bcs"])
+    problem = SimpleNamespace(a=model["a"] + 1 / step * model["m"], bcs=model["bcs"])
     flat = fine.V.mesh.topology.dim < 3
     source = run.get("source")
 

@@ -26,9 +26,11 @@ from dolfinx_slod.analysis.steklov import steklov_eigenpairs
 from dolfinx_slod.eigenproblem import eigenpairs
 from dolfinx_slod.errors import SLODError, SLODWarning
 from dolfinx_slod.fem.coefficient import coefficient_from_array
+from dolfinx_slod.fem.periodic_bc import PeriodicBC
 from dolfinx_slod.io.grids import read_grid
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.model import ReducedModel, Response
+from dolfinx_slod.nonlinear import NonlinearProblem
 from dolfinx_slod.partition.owners import Partition
 from dolfinx_slod.periodic.medium import PeriodicSolution, PeriodicSpace
 from dolfinx_slod.problem import LinearProblem
@@ -36,7 +38,9 @@ from dolfinx_slod.space import SLODSpace
 
 __all__ = [
     "LinearProblem",
+    "NonlinearProblem",
     "Partition",
+    "PeriodicBC",
     "PeriodicSolution",
     "PeriodicSpace",
     "RandomHarmonics",

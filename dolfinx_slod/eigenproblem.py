@@ -14,6 +14,7 @@ from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import Discretization, FormOptions
 from dolfinx_slod.fem.eigenfunctions import Eigenfunctions
+from dolfinx_slod.fem.forms import Condition
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.reduced import terms
 from dolfinx_slod.reduced.eigen import Pencil, functions_for, lowest_pairs
@@ -32,7 +33,7 @@ def eigenpairs(
     m: ufl.Form,
     count: int,
     *,
-    bcs: Iterable[fem.DirichletBC] | None = (),
+    bcs: Iterable[Condition] | None = (),
     rtol: float = 1e-4,
     reaction: Callable[[Scalars], npt.ArrayLike] | None = None,
     space: SLODSpace | None = None,
@@ -54,7 +55,7 @@ def eigenpairs(
         a: A symmetric or Hermitian form. It may have a potential of either sign, or rigid modes.
         m: A positive definite form.
         count: How many pairs.
-        bcs: Dirichlet conditions. Their values are not used.
+        bcs: Dirichlet conditions, and perhaps a `PeriodicBC`. Their values are not used.
         rtol: The relative error of each value. One that is nearer to zero than a millionth of the
             largest, as that of a rigid mode is, is held to `rtol` times that millionth.
         reaction: A function g of an array of values. With a `count` of 1 it adds ∫ g(u) v dx on

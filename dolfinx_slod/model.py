@@ -16,6 +16,7 @@ from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.errors import SLODError, SLODValueError, collective, require_integer
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import FormOptions
+from dolfinx_slod.fem.forms import Condition
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.reduced import arguments, terms
 from dolfinx_slod.reduced.estimate import Estimator
@@ -97,7 +98,7 @@ class ReducedModel:
     Args:
         a: The stiffness form, as for `SLODSpace`.
         m: The mass form, which `heat` and `wave` need. It must be positive definite.
-        bcs: Dirichlet conditions. Those that are no input keep their values.
+        bcs: Dirichlet conditions, and perhaps a `PeriodicBC`. Those that are no input stay as they are.
         inputs: The inputs.
         outputs: The outputs.
         damping: A bilinear form that acts on the velocity in `wave`.
@@ -128,7 +129,7 @@ class ReducedModel:
         a: ufl.Form,
         m: ufl.Form | None = None,
         *,
-        bcs: Iterable[fem.DirichletBC] | None = (),
+        bcs: Iterable[Condition] | None = (),
         inputs: Iterable[Any] = (),
         outputs: Iterable[Any] = (),
         damping: ufl.Form | None = None,

@@ -8,7 +8,6 @@ from weakref import WeakMethod
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -18,12 +17,13 @@ from dolfinx_slod.construct.handle import Handle
 from dolfinx_slod.construct.reuse import Reuse
 from dolfinx_slod.errors import SLODValueError, require_tolerance
 from dolfinx_slod.fem.discretization import Discretization, FormOptions, Load
+from dolfinx_slod.fem.forms import Condition
 from dolfinx_slod.fem.system import FineSystem
 from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.resources import blas_threads
-from dolfinx_slod.solve.right_hand_side import Data, Solution
+from dolfinx_slod.solve.right_hand_side import Data, Solution, residual_norm
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.space import SLODSpace, build_space
 
@@ -47,7 +47,7 @@ class LinearProblem:
     Args:
         a: The bilinear form.
         L: The load.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions, and perhaps a `PeriodicBC`.
         u: Where to put the solution. A new function is made otherwise.
         P: Not supported, since the space is the preconditioner; must be `None`.
         kind: Accepted for DOLFINx's sake.
@@ -76,7 +76,7 @@ class LinearProblem:
         a: ufl.Form,
         L: Load,
         *,
-        bcs: Iterable[fem.DirichletBC] | None = None,
+        bcs: Iterable[Condition] | None = None,
         u: fem.Function | None = None,
         P: None = None,
         kind: str | None = None,
@@ -147,7 +147,10 @@ class LinearProblem:
         self._show(reuse)
         self._fine.function(solution.values[0], self._u)
         self._error = _estimator(reuse.solver, data, solution)
-        self._system.record(converged=True, steps=solution.steps, error=solution.error)
+        residual = residual_norm(reuse.problem, data.loads[0], solution.values[0])
+        self._system.record(
+            converged=True, steps=solution.steps, error=solution.error, residual=residual
+        )
         self._system.refresh(self._load, self._bcs)
         return self._u
 
@@ -180,12 +183,12 @@ class LinearProblem:
         return self._space
 
     @property
-    def bcs(self) -> list[fem.DirichletBC]:
+    def bcs(self) -> list[Condition]:
         """The Dirichlet conditions. Set the list, or change it, between solves."""
         return self._bcs
 
     @bcs.setter
-    def bcs(self, bcs: Iterable[fem.DirichletBC] | None) -> None:
+    def bcs(self, bcs: Iterable[Condition] | None) -> None:
         self._bcs = self._fine.checked_conditions(bcs)
 
     @property
@@ -222,13 +225,19 @@ class LinearProblem:
         return self._system.assembled(self._load, self._bcs)[1]
 
     @property
+    def P_mat(self) -> None:
+        """`None`, as in DOLFINx without a form `P`."""
+
+    preconditioner = P_mat
+
+    @property
     def x(self) -> PETSc.Vec:
         """The solution as a PETSc vector, which shares its entries with `u`."""
         return self._u.x.petsc_vec
 
     @property
     def solver(self) -> PETSc.KSP:
-        """A KSP whose converged reason and iteration number describe the last solve.
+        """A KSP whose converged reason, iteration number and residual norm describe the last solve.
 
         Its settings have no effect on `solve`.
         """
@@ -257,8 +266,8 @@ class LinearProblem:
         if fine.comm.allreduce(fine.bcs == self._bcs, op=MPI.LAND):
             return
         other = Discretization(fine.a, self._bcs, fine.options)
-        if fine.comm.allreduce(np.array_equal(other.fixed, fine.fixed), op=MPI.LAND):
-            fine.bcs = other.bcs
+        if other.has_dofs_of(fine):
+            fine.take_conditions(other)
         else:
             self._fine = other
             self._reuse = None

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
@@ -18,6 +19,7 @@ from dolfinx_slod.construct.build import build
 from dolfinx_slod.construct.handle import Handle
 from dolfinx_slod.errors import SLODError, require_choice, require_tolerance
 from dolfinx_slod.fem.discretization import Discretization, FormOptions, Load
+from dolfinx_slod.fem.forms import Condition
 from dolfinx_slod.io import saved
 from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
@@ -45,7 +47,7 @@ class SLODSpace:
 
     Args:
         a: A bilinear UFL form on a continuous Lagrange space, scalar or vector-valued.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions, and perhaps a `PeriodicBC`.
         coarse: The coarse cells, as one of: a tuple, for that many boxes along each axis of the
             bounding box; an `int`, for about that many compact, connected agglomerates; a
             `Mesh`, whose cells take the fine cells whose midpoints they hold; cell `MeshTags`
@@ -78,7 +80,7 @@ class SLODSpace:
         self,
         a: ufl.Form,
         *,
-        bcs: Iterable[fem.DirichletBC] | None = (),
+        bcs: Iterable[Condition] | None = (),
         coarse: Coarse = None,
         layers: int | None = None,
         tol: float | None = None,
@@ -180,9 +182,8 @@ class SLODSpace:
         solver = self._fitting()
         fine = solver.space.problem.fine
         with blas_threads():
-            return solver.solve(
-                Data(fine.loads(loads), fine.boundary_values()), check=True
-            ).values.T
+            rows = solver.solve(Data(fine.loads(loads), fine.boundary_values()), check=True).values
+        return np.transpose(list(map(fine.unfolded, rows))) if fine.joining else rows.T
 
     def solve_averages(self, sources: npt.ArrayLike) -> Scalars:
         """The solution's average on each coarse cell, for a source that is constant on each.
@@ -294,7 +295,7 @@ class SLODSpace:
         path: str | os.PathLike[str],
         a: ufl.Form,
         *,
-        bcs: Iterable[fem.DirichletBC] | None = (),
+        bcs: Iterable[Condition] | None = (),
         petsc_options_prefix: str | None = None,
         petsc_options: dict[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,

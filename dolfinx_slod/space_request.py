@@ -5,8 +5,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.construct.handle import Handle
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
@@ -61,8 +59,9 @@ class SpaceRequest:
             )
         own = space._fitting().space.problem.fine
         self.fine = Discretization(a, bcs or own.bcs, own.options)
-        same = own.a.equals(a) and np.array_equal(own.fixed, self.fine.fixed)
-        if not self.fine.comm.allreduce(same, op=MPI.LAND):
+        if not self.fine.comm.allreduce(own.a.equals(a), op=MPI.LAND) or not self.fine.has_dofs_of(
+            own
+        ):
             raise SLODValueError(
                 "`space` was built for another form or other Dirichlet dofs. Pass the `a` and `bcs` "
                 "that it has, or leave it out."

@@ -61,6 +61,7 @@ def steklov_eigenpairs(
             beyond the number of modes, and if a mode does not converge.
     """
     fine = Discretization(a, bcs)
+    fine.require_unjoined("A Steklov problem")
     with collective(fine.comm):
         count = require_integer("count", count)
         chosen = _chosen(fine, cells)

@@ -42,6 +42,7 @@ def checked_problem(fine: Discretization, coarse: Coarse, degree: int) -> Partit
     """The problem on its coarse cells, or a refusal if it has no Steklov theory. Collective."""
     if fine.geometry.dimension == 1:
         raise SLODValueError("In 1D σ is zero from one layer on. Study a mesh in 2D or 3D.")
+    fine.require_unjoined("A study")
     # This comes first, as `partition` would give advice on how to solve with such a form.
     traits = assemble_operator(fine, Assembler(fine)).traits
     require_steklov_modes(traits, "a study", "Leave out those terms.")

@@ -222,6 +222,9 @@ def _free_motions(operator: BrokenOperator, parts: Parts) -> dict[int, Floats]:
     layout = operator.layout
     fixed = (layout.sharing == 0) & ~layout.void
     holds = parts.grams(parts.of_dofs[fixed], parts.motions[fixed], parts.motions[fixed])
+    if layout.periodic:  # A motion that jumps from face to face is held too.
+        jumps = parts.motions - layout.from_dofs.gather(layout.from_dofs.insert(parts.motions))
+        holds += parts.grams(parts.of_dofs, jumps, jumps)
     values = np.linalg.eigvalsh(holds)
     loose = values[:, 0] <= _ZERO * values[:, -1]
     if not loose.any():

@@ -106,7 +106,9 @@ def _describe(space: CoarseSpace) -> str:
 
 
 def _prolongation(space: CoarseSpace) -> PETSc.Mat:
-    return space.basis.prolongation()
+    matrix = space.basis.prolongation()
+    joining = space.problem.fine.joining
+    return joining.matrix.matrix.matMult(matrix) if joining else matrix
 
 
 def _matrix(space: CoarseSpace) -> PETSc.Mat:

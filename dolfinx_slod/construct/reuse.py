@@ -5,7 +5,7 @@ After a change there are three things to do, of which the cheapest that pays is 
 - Keep the preconditioner M. If it was made for A, and the new operator is B ≥ αA, the least
   eigenvalue of M⁻¹B is at least α times that of M⁻¹A. That B ≥ αA is proved element by element.
 - Keep the basis, and make a new preconditioner of it.
-- Renew the basis. That costs about `_REBUILD_STEPS` steps of the iteration, so it is done once the
+- Renew the basis. That costs about `REBUILD_STEPS` steps of the iteration, so it is done once the
   old one has cost that many extra steps. This never takes much more than twice the time of the best
   choice in hindsight (the ski rental rule of Karlin, Manasse, Rudolph and Sleator, Algorithmica 3,
   1988).
@@ -30,7 +30,7 @@ from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.system import MOST_STEPS, PreconditionedSystem
 
 #: What renewing all cells costs, in steps of the iteration.
-_REBUILD_STEPS = 60
+REBUILD_STEPS = 60
 #: Keeping a basis means a whole new coarse matrix. Renewing this share of the cells costs as much.
 _KEEPING_SHARE = 0.1
 #: A preconditioner is kept while αA ≤ B ≤ βA with β / α up to this. The steps grow by its root.
@@ -74,7 +74,7 @@ class Reuse:
         if not update.has_changed(self.problem):
             return
         problem = update.present(self.problem)
-        if problem is None or self._extra_steps > _REBUILD_STEPS:
+        if problem is None or self._extra_steps > REBUILD_STEPS:
             self._renew(problem)
         elif (old := self._calibrated) and (alpha := _lower_bound(old.problem, problem)):
             self.problem = problem
@@ -89,7 +89,7 @@ class Reuse:
         """The fine solution, from the start that the last ones give."""
         if self.outdated:
             try:
-                solution = self._iterate(data, rtol, self._usual_steps + _REBUILD_STEPS)
+                solution = self._iterate(data, rtol, self._usual_steps + REBUILD_STEPS)
             except SLODError:  # What is the problem's fault will be raised again below.
                 self._renew(self.problem)
             else:

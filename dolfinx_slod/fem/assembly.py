@@ -16,6 +16,7 @@ from dolfinx_slod.arrays import Floats, Ints, Scalars, unroll
 from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.rigid import rigid_modes
+from dolfinx_slod.linalg import petsc
 
 
 class Assembler:
@@ -111,11 +112,9 @@ class Assembler:
         compiled = form if isinstance(form, fem.Form) else fine.compile(form)
         assembled = dolfinx.fem.petsc.assemble_matrix(compiled)
         assembled.assemble()
-        matrix = PETSc.Mat().createAIJ(
-            assembled.sizes, fine.components, csr=assembled.getValuesCSR(), comm=fine.comm
-        )
+        matrix = petsc.moved(assembled, fine.comm)
         assembled.destroy()
-        return matrix
+        return fine.folded_matrix(matrix)
 
     def broken_function(self, degree: int, values: Callable[[Floats], Scalars]) -> fem.Function:
         """A discontinuous function of the solution's shape.

@@ -20,6 +20,7 @@ from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.callables import evaluated, padded
 from dolfinx_slod.fem.compat import cell_nodes, owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
+from dolfinx_slod.fem.periodic_bc import Joining, PeriodicBC
 from dolfinx_slod.linalg.communicator import lasting_communicator
 from dolfinx_slod.linalg.kernels import kernel
 from dolfinx_slod.linalg.petsc import COMPLEX
@@ -30,6 +31,8 @@ type Load = ufl.Form | fem.Form | PETSc.Vec
 _LOADS_KEPT = 4
 #: An array of loads is transposed in strips of about so many entries, which the cache holds.
 _STRIP = 2**15
+#: Dirichlet values that differ by less than this share of the largest are the same.
+_AGREED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class Discretization:
     """A bilinear form with its Dirichlet conditions.
 
     Arrays over cells, nodes or dofs cover those that this rank owns. They are real unless they
-    have an imaginary part on some rank. Every method but `digest` is collective.
+    have an imaginary part on some rank. Nodes that a periodic condition joins are one node.
+    Every method but `digest` is collective.
 
     Attributes:
         a: The form.
@@ -62,6 +66,7 @@ class Discretization:
         geometry: The cells.
         components: Dofs per node.
         degree: The degree of the element.
+        joining: The numbering without periodic copies, if there are any.
         node_count: The number of owned nodes.
         dof_count: The number of owned dofs.
         fixed: The Dirichlet dofs.
@@ -70,7 +75,7 @@ class Discretization:
     def __init__(
         self,
         a: ufl.Form,
-        bcs: Iterable[fem.DirichletBC] | None,
+        bcs: Iterable[forms.Condition] | None,
         options: FormOptions | None = None,
     ) -> None:
         """Check the problem."""
@@ -84,15 +89,64 @@ class Discretization:
         self.geometry = Geometry(self.space.mesh)
         self.components: int = self.space.dofmap.index_map_bs
         self.degree: int = self.space.ufl_element().degree
-        self.node_count: int = self.space.dofmap.index_map.size_local
+        periodic = next((bc for bc in self.bcs if isinstance(bc, PeriodicBC)), None)
+        self.joining = None if periodic is None else Joining(self.comm, periodic)
+        self._given_nodes: int = self.space.dofmap.index_map.size_local
+        self._given_dofs = self._given_nodes * self.components
+        self.node_count = len(self.joining.kept) if self.joining else self._given_nodes
         self.dof_count = self.node_count * self.components
-        self.fixed = np.unique(joined(owned_dirichlet_dofs(bc, self.dof_count) for bc in self.bcs))
+        self._given_fixed = np.unique(
+            joined(owned_dirichlet_dofs(bc, self._given_dofs) for bc in self.dirichlet)
+        )
+        self.fixed = self._given_fixed
+        if self.joining:
+            self._require_distinct_nodes()
+            self.fixed = np.flatnonzero(self._on_fixed(np.ones(len(self._given_fixed))))
         self._compiled_loads: deque[tuple[ufl.Form, fem.Form]] = deque(maxlen=_LOADS_KEPT)
 
     @property
     def total_dofs(self) -> int:
         """The number of dofs on all ranks."""
-        return int(self.space.dofmap.index_map.size_global) * self.components
+        given = int(self.space.dofmap.index_map.size_global)
+        return (self.joining.total if self.joining else given) * self.components
+
+    @property
+    def dirichlet(self) -> list[fem.DirichletBC]:
+        """Those of the conditions that are not periodic."""
+        return [bc for bc in self.bcs if isinstance(bc, fem.DirichletBC)]
+
+    @property
+    def periodic_axes(self) -> tuple[int, ...]:
+        """The axes along which the solution repeats."""
+        return self.joining.axes if self.joining else ()
+
+    def has_dofs_of(self, other: "Discretization") -> bool:
+        """Whether it holds and joins the same dofs as another one on its space."""
+        same = np.array_equal(self.fixed, other.fixed) and self.periodic_axes == other.periodic_axes
+        return self.comm.allreduce(same, op=MPI.LAND)
+
+    def require_unjoined(self, job: str) -> None:
+        """Refuse a periodic condition. Not collective."""
+        if self.joining:
+            raise SLODValueError(
+                f"{job} needs the boundary of its patch. Leave out the PeriodicBC."
+            )
+
+    def take_conditions(self, other: "Discretization") -> None:
+        """Take those of another one that has the same dofs. Not collective."""
+        self.bcs, self._given_fixed = other.bcs, other._given_fixed
+
+    def folded(self, load: Scalars) -> Scalars:
+        """A load on DOLFINx's owned dofs, with that on periodic copies added to their originals."""
+        return self.joining.matrix.transposed(load) if self.joining else load
+
+    def unfolded(self, values: Scalars) -> Scalars:
+        """The values at DOLFINx's owned dofs."""
+        return self.joining.matrix(values) if self.joining else values
+
+    def folded_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The same for the rows and the columns of one of DOLFINx's matrices."""
+        return matrix.ptap(self.joining.matrix.matrix) if self.joining else matrix
 
     @property
     def rotates(self) -> bool:
@@ -115,11 +169,15 @@ class Discretization:
     def element_nodes(self) -> Ints:
         """Global numbers of each cell's nodes."""
         nodes = self.space.dofmap.list[: self.geometry.count]
-        return self.space.dofmap.index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        numbers = self.space.dofmap.index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        return self.joining.numbers(numbers) if self.joining else numbers
 
     def node_points(self) -> Floats:
         """Coordinates of the nodes."""
-        return self.space.tabulate_dof_coordinates()[: self.node_count, : len(self.geometry.low)]
+        points = self.space.tabulate_dof_coordinates()[
+            : self._given_nodes, : len(self.geometry.low)
+        ]
+        return points[self.joining.kept] if self.joining else points
 
     def cell_nodes(self, cells: Ints | slice) -> Floats:
         """The positions of the nodes of some cells, with shape (cells, nodes, axes)."""
@@ -135,7 +193,7 @@ class Discretization:
         points = weights @ (corners - corners[:, :1])
         return points - points[:, :1]
 
-    def checked_conditions(self, bcs: Iterable[fem.DirichletBC] | None) -> list[fem.DirichletBC]:
+    def checked_conditions(self, bcs: Iterable[forms.Condition] | None) -> list[forms.Condition]:
         """Conditions on this space, as a new list."""
         with collective(self.comm):
             return forms.checked_conditions(self.space, bcs)
@@ -171,7 +229,7 @@ class Discretization:
     def owned_sums(self, vector: la.Vector) -> Scalars:
         """The owned entries of a vector, with what the other ranks have added to their ghosts."""
         vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.dof_count]
+        return self.folded(vector.array[: self._given_dofs])
 
     def loads(self, loads: Any) -> Scalars:
         """A row for each of a sequence of loads, or for each column of an array of them."""
@@ -179,6 +237,8 @@ class Discretization:
             with collective(self.comm):
                 self._require_columns(loads)
             loads = loads.T
+            if self.joining:
+                loads = np.reshape(list(map(self.folded, loads)), (len(loads), self.dof_count))
         elif not isinstance(loads, Sequence):
             raise SLODTypeError(
                 f"`loads` must be a list of loads or an array of them, not {type(loads).__name__}."
@@ -209,14 +269,18 @@ class Discretization:
         As in DOLFINx, the last condition wins.
         """
         scratch = self._template.x.array
-        for bc in self.bcs:
+        for bc in self.dirichlet:
             bc.set(scratch, alpha=float(only is None or any(bc is each for each in only)))
-        return self._finite(self.narrowed(scratch[self.fixed]), "The Dirichlet data", self.fixed)
+        values = self._agreed(scratch[self._given_fixed]) if self.joining else scratch[self.fixed]
+        return self._finite(self.narrowed(values), "The Dirichlet data", self.fixed)
 
     def values(self, u: fem.Function, name: str) -> Scalars:
         """The dofs of a function of this space."""
         self.require_function(u, name)
-        return self._finite(self.narrowed(u.x.array[: self.dof_count]), name)
+        values = u.x.array[: self._given_dofs]
+        return self._finite(
+            self.narrowed(self.joining.select(values) if self.joining else values), name
+        )
 
     def interpolated(self, u: fem.Function | Callable[[Floats], Any], name: str) -> Scalars:
         """The dofs of a function of this space, or of the interpolant of a function of x."""
@@ -230,14 +294,14 @@ class Discretization:
         """Refuse anything but a function of this space."""
         if not isinstance(u, fem.Function):
             raise SLODTypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
-        if u.function_space != self.space:
+        if not self.comm.allreduce(forms.is_like(self.space, u.function_space), op=MPI.LAND):
             raise SLODValueError(f"{name} is on another space than `a`. Use that of `a`.")
 
     def function(self, values: Scalars, u: fem.Function | None = None) -> fem.Function:
         """A function with these dofs, and its ghosts up to date."""
         if u is None:
             u = self._template.copy()  # Unlike a new function, a copy takes no communicator.
-        u.x.array[: self.dof_count] = values
+        u.x.array[: self._given_dofs] = self.unfolded(values)
         u.x.scatter_forward()
         return u
 
@@ -255,10 +319,36 @@ class Discretization:
     def _template(self) -> fem.Function:
         return fem.Function(self.space)
 
+    def _on_fixed(self, values: Scalars) -> Scalars:
+        """Fold values at DOLFINx's Dirichlet dofs."""
+        whole = np.zeros(self._given_dofs, values.dtype)
+        whole[self._given_fixed] = values
+        return self.folded(whole)
+
+    def _agreed(self, values: Scalars) -> Scalars:
+        """The Dirichlet values of joined dofs, which must be the same for all their copies."""
+        means = self._on_fixed(values) / np.maximum(self._on_fixed(np.ones(len(values))), 1)
+        gaps = self._on_fixed(np.abs(self.unfolded(means)[self._given_fixed] - values))
+        largest = self.comm.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+        with collective(self.comm):
+            if gaps.max(initial=0) > _AGREED * largest:
+                raise SLODValueError(
+                    f"The Dirichlet values at {self.describe_dof(int(gaps.argmax()))} and at its periodic "
+                    "copy differ. Make them periodic, or solve for the periodic part of the solution."
+                )
+        return means[self.fixed]
+
+    def _require_distinct_nodes(self) -> None:
+        repeats = np.diff(np.sort(self.element_nodes(), axis=1)) == 0
+        if self.comm.allreduce(bool(repeats.any()), op=MPI.LOR):
+            raise SLODValueError(
+                "A fine cell spans a whole period. Use two or more along each periodic axis."
+            )
+
     def _assembled(self, L: Load) -> Scalars:
         ready = self.checked_load(L)
         if isinstance(ready, PETSc.Vec):
-            return ready.array_r
+            return self.folded(ready.array_r)
         return self.owned_sums(fem.assemble_vector(ready))
 
     def _compiled_load(self, L: ufl.Form) -> fem.Form:
@@ -277,18 +367,18 @@ class Discretization:
     def _require_vector(self, vector: PETSc.Vec) -> None:
         if not vector:
             raise SLODValueError("The load vector is destroyed. Keep its owner alive.")
-        if vector.local_size != self.dof_count:
+        if vector.local_size != self._given_dofs:
             raise SLODValueError(
                 f"The load vector is on another space than `a`: it has {vector.local_size} "
-                f"entries on rank {self.comm.rank}, not {self.dof_count}. Assemble it "
+                f"entries on rank {self.comm.rank}, not {self._given_dofs}. Assemble it "
                 "from a form on the FunctionSpace of `a`."
             )
 
     def _require_columns(self, loads: np.ndarray) -> None:
-        if loads.ndim != 2 or len(loads) != self.dof_count:
+        if loads.ndim != 2 or len(loads) != self._given_dofs:
             raise SLODValueError(
                 f"`loads` has the shape {loads.shape}. Give a column for each load, with a row "
-                f"for each of the {self.dof_count} dofs that rank {self.comm.rank} owns."
+                f"for each of the {self._given_dofs} dofs that rank {self.comm.rank} owns."
             )
         if loads.dtype.kind not in "biufc"[: 4 + COMPLEX]:
             raise SLODTypeError(f"`loads` must hold numbers like PETSc's, not {loads.dtype}.")

@@ -15,7 +15,10 @@ from ufl.classes import CoefficientDerivative, VariableDerivative
 
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
 from dolfinx_slod.fem.compat import constrains
+from dolfinx_slod.fem.periodic_bc import PeriodicBC
 from dolfinx_slod.linalg.petsc import COMPLEX
+
+type Condition = fem.DirichletBC | PeriodicBC
 
 
 def checked_space(a: ufl.Form, name: str = "a") -> fem.FunctionSpace:
@@ -90,18 +93,34 @@ def require_space(space: fem.FunctionSpace, form: ufl.Form | fem.Form, name: str
 
 
 def checked_conditions(
-    space: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC] | None
-) -> list[fem.DirichletBC]:
-    """The conditions as a list, after refusing those that DOLFINx would silently ignore."""
+    space: fem.FunctionSpace, bcs: Iterable[Condition] | None
+) -> list[Condition]:
+    """The conditions as a new list."""
     conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else None
-    if conditions is None or not all(isinstance(bc, fem.DirichletBC) for bc in conditions):
-        raise SLODTypeError("`bcs` must be a list of DirichletBC objects, such as `bcs=[bc]`.")
-    if not all(constrains(bc, space) for bc in conditions):
+    if conditions is None or not all(
+        isinstance(bc, fem.DirichletBC | PeriodicBC) for bc in conditions
+    ):
+        raise SLODTypeError(
+            "`bcs` must be a list of DirichletBC objects and perhaps a PeriodicBC, such as `bcs=[bc]`."
+        )
+    periodic = [bc for bc in conditions if isinstance(bc, PeriodicBC)]
+    if len(periodic) > 1:
+        raise SLODValueError("`bcs` has several PeriodicBC objects. Give all their `axes` to one.")
+    if not all(
+        bc.function_space == space if isinstance(bc, PeriodicBC) else constrains(bc, space)
+        for bc in conditions
+    ):
         raise SLODValueError(
-            "A Dirichlet condition is on another function space than `a`. Build it on the "
+            "A boundary condition is on another function space than `a`. Build it on the "
             "FunctionSpace object of `a`, or on one of its subspaces."
         )
     return conditions
+
+
+def is_like(space: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
+    """Whether two spaces have the same mesh, element and numbering."""
+    same = other.mesh is space.mesh and other.ufl_element() == space.ufl_element()
+    return space == other or (same and np.array_equal(other.dofmap.list, space.dofmap.list))
 
 
 def elementary(form: ufl.Form) -> ufl.Form:

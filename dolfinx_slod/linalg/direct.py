@@ -73,12 +73,10 @@ class CoarseSolver:
         if load.ndim > 1:
             return np.array([self(column) for column in load.T]).T
         result = self._operator.through(self.ksp.solve, load)
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            reasons = vars(PETSc.KSP.ConvergedReason)
-            names = {value: name for name, value in reasons.items() if name.isupper()}
+        if self.ksp.reason < 0:
             raise SLODError(
-                f"The coarse solve failed with {names.get(reason, reason)}. If you gave PETSc "
-                "options, allow more iterations or leave them out. Otherwise the problem is "
+                f"The coarse solve failed with {petsc.reason_name(self.ksp)}. If you gave "
+                "PETSc options, allow more iterations or leave them out. Otherwise the problem is "
                 "singular, or the basis is dependent: check the boundary conditions, and use "
                 "method='slod' and coarse cells that hold more fine cells."
             )

@@ -51,6 +51,15 @@ def python_errors() -> Iterator[None]:
         raise error.__cause__ from None
 
 
+def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
+    """PETSc's name for why a solver has ended."""
+    reasons = vars(solver.ConvergedReason).items()
+    return next(
+        (name for name, value in reasons if name.isupper() and value == solver.reason),
+        str(solver.reason),
+    )
+
+
 def indices(values: npt.ArrayLike) -> Ints:
     """The numbers as PETSc's integers, or a refusal if they are too large for those."""
     given = np.asarray(values)
@@ -81,6 +90,13 @@ def from_rows(comm: MPI.Comm, rows: sparse.csr_array, columns: int, block: int =
     matrix.setType(PETSc.Mat.Type.AIJ)
     matrix.setPreallocationCSR(arrays)
     return matrix
+
+
+def moved(matrix: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
+    """A copy of a sparse matrix, on another communicator of the same ranks."""
+    return PETSc.Mat().createAIJ(
+        matrix.sizes, matrix.block_size, csr=matrix.getValuesCSR(), comm=comm
+    )
 
 
 def fill(matrix: PETSc.Mat, rows: Ints, columns: Ints, values: Scalars) -> PETSc.Mat:

@@ -50,6 +50,7 @@ class BrokenLayout:
         rounding: The rounding error of the coordinates, as a share of the mesh's extent.
         from_elements: Fetches rows for our elements from arrays over DOLFINx's owned cells.
         from_dofs: Links broken vectors with arrays over DOLFINx's owned dofs.
+        periodic: Whether opposite faces are joined.
         element_spans: Each cell's elements.
         element_nodes: The broken nodes of each element.
         element_dofs: Its broken dofs.
@@ -89,6 +90,7 @@ class BrokenLayout:
         self.node_count = fine.node_count
         self.dof_count = fine.dof_count
         self.fixed = fine.fixed
+        self.periodic = fine.joining is not None
         self.rounding = geometry.rounding()
 
         element_starts = self._route_elements(fine)
@@ -199,8 +201,12 @@ class BrokenLayout:
         keys = self.from_elements.gather(fine.element_nodes()) + total * element_places[:, None]
         first, self.element_nodes = number(keys)
         places, self.nodes = np.divmod(keys.ravel()[first], total)
+        if fine.joining:  # A coarse cell sees a joined node on its own side of the mesh.
+            points = self.from_elements.gather(fine.cell_nodes(slice(geometry.count)))
+            points = points.reshape(keys.size, len(geometry.low))[first]
+        else:
+            points = Scatter(self.comm, fine.node_count, self.nodes).gather(fine.node_points())
         del keys, first
-        points = Scatter(self.comm, fine.node_count, self.nodes).gather(fine.node_points())
         heights = (points - geometry.low) @ GENERIC_DIRECTION[: points.shape[1]] / geometry.extent
 
         # The names of the elements around a node tell apart the two sides of a slit.

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints, describe_point, joined
 from dolfinx_slod.coarse.problem import PartitionedProblem
-from dolfinx_slod.errors import SLODValueError, collective
+from dolfinx_slod.errors import SLODValueError, collective, warn
 from dolfinx_slod.patches.block import function_keys, split_keys
 from dolfinx_slod.patches.condensation import CondensedCell
 from dolfinx_slod.patches.loop import Functions, Job
@@ -22,6 +22,11 @@ def translated(job: Job, problem: PartitionedProblem) -> Job:
     """The job, done once for each kind of patch, if the operator is periodic. Collective."""
     positions = problem.layout.coarse.grid_positions("periodic=True")
     _require_periodic(problem.operator)
+    if problem.null_space.count and not problem.fine.joining:
+        warn(
+            "periodic=True says that the coefficient repeats. It sets no boundary condition, so the "
+            "sides are insulated. For a periodic solution, put `slod.PeriodicBC(V)` into `bcs`."
+        )
     return _TranslatingJob(job, positions)
 
 

@@ -51,7 +51,7 @@ class Ports:
                 raise SLODValueError(
                     f"Input {k} is a condition that is not in `bcs`. Add it there."
                 )
-        staying = [bc for bc in fine.bcs if not any(bc is item for item in inputs)]
+        staying = [bc for bc in fine.dirichlet if not any(bc is item for item in inputs)]
         weights = [vector(item, f"Output {k}") for k, item in enumerate(outputs)]
         return cls(
             np.array(loads),

@@ -80,7 +80,7 @@ def integrate(
     loads = loads_at(slice(1))
     unknowns, sketch_loads = [position[None]], [loads[:, dim:]]
     dephasing = Dephasing(modes, position, *velocity) if modes and velocity else None
-    drifts = [np.zeros(1)]
+    drifts: list[Floats] = [np.zeros(1)]
     with tqdm(
         total=len(times) - 1,
         desc="SLOD",

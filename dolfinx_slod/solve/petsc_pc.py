@@ -1,10 +1,14 @@
 """The two-level preconditioner as a PC in the user's own KSP."""
 
 from collections.abc import Callable
+from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.coarse.assembled import project_matrix
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.matrices import fine_matrix
@@ -15,7 +19,7 @@ from dolfinx_slod.solve.preconditioner import TwoLevel
 from dolfinx_slod.solve.solver import Solver
 
 #: A matrix that differs from the space's own by less than this share is that matrix.
-_SAME = 1e-13
+_SAME = 1e-12
 
 
 class TwoLevelContext:
@@ -42,13 +46,14 @@ class TwoLevelContext:
         if given.size != (problem.fine.total_dofs,) * 2:
             raise SLODValueError(
                 f"The PC has a matrix of size {given.size}, and the space has "
-                f"{problem.fine.total_dofs} fine dofs. Give it a matrix on the space of `a`."
+                f"{problem.fine.total_dofs} fine dofs. Give it a matrix on the space of `a`; "
+                "DOLFINx's own know nothing of a PeriodicBC."
             )
         diagonal = petsc.Operator(given, operator.dtype).diagonal()[layout.held]
         self._held_diagonal = np.where(diagonal == 0, 1, diagonal)
 
         # Bring the matrix into the form of the space's own: positive, regular, and 1 where held.
-        matrix = given.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        matrix = petsc.moved(given.convert(PETSc.Mat.Type.AIJ, PETSc.Mat()), layout.comm)
         matrix.scale(operator.traits.sign)
         if problem.null_space.count:
             matrix.axpy(1, fine_matrix(problem.null_space.regularized) - fine_matrix(operator))
@@ -56,17 +61,23 @@ class TwoLevelContext:
         matrix.zeroRowsColumns(petsc.indices(first + layout.held))
 
         own = solver.system.two_level
-        if (matrix - own.matrix.matrix).norm() <= _SAME * matrix.norm():
-            self._two_level = own
-        else:
+        present = petsc.Operator(matrix, operator.dtype)
+        x = np.cos(np.arange(layout.dof_count) ** 2.0)
+        forces, sizes = present(x), present.diagonal()
+
+        def agrees(other: Scalars) -> bool:
+            same = np.all(np.abs(forces - other) <= _SAME * np.abs(sizes))
+            return layout.comm.allreduce(bool(same), op=MPI.LAND)
+
+        self._two_level = own
+        if not agrees(own.matrix(x)):
+            positive = layout.comm.allreduce(bool(np.all(sizes.real > 0)), op=MPI.LAND)
+            definite = operator.traits.definite and positive and agrees(present.transposed(x))
+            traits = replace(operator.traits, definite=definite)
             basis = solver.space.basis
-            reduced = project_matrix(
-                basis, matrix, operator.dtype, conjugate=operator.traits.hermitian
-            )
-            galerkin = Galerkin(basis, reduced, operator.traits)
-            self._two_level = TwoLevel(
-                petsc.Operator(matrix, operator.dtype), galerkin, own.smoother
-            )
+            reduced = project_matrix(basis, matrix, operator.dtype, conjugate=traits.hermitian)
+            smoother = replace(own.smoother, definite=definite)
+            self._two_level = TwoLevel(present, Galerkin(basis, reduced, traits), smoother)
         self._solver = solver
 
     def apply(self, pc: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:

@@ -34,7 +34,7 @@ class Smoother:
         definite: Whether the matrix is.
         overlap: Layers of fine cells around each subdomain.
         fill: With `None`, each coarse cell is a subdomain and is solved exactly. Otherwise each
-            rank is one, with an incomplete Cholesky factorization of this many levels.
+            rank is one, with an incomplete factorization of this many levels.
     """
 
     definite: bool
@@ -56,8 +56,9 @@ class Smoother:
             subdomains = [PETSc.IS().createGeneral(petsc.indices(d), PETSc.COMM_SELF) for d in dofs]
             pc.setASMLocalSubdomains(len(subdomains), subdomains)
         else:
-            prefix = f"slod_icc{self.fill}_"
-            defaults = {"type": "icc", "factor_levels": self.fill}
+            factorization = "icc" if definite else "ilu"
+            prefix = f"slod_{factorization}{self.fill}_"
+            defaults = {"type": factorization, "factor_levels": self.fill}
         pc.setASMOverlap(self.overlap)  # After the subdomains, which would reset it to none.
         # A subdomain that is a whole part of a pure Neumann problem is singular, hence the shift.
         defaults["factor_shift_type"] = "positive_definite" if definite else "nonzero"

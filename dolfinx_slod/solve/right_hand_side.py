@@ -8,6 +8,7 @@ from typing import Self
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg import norm
 
 from dolfinx_slod.arrays import Floats, Scalars, sum_at
 from dolfinx_slod.coarse.problem import PartitionedProblem
@@ -166,6 +167,16 @@ def pose(
         null_space.require_balance(broken, (lambda: layout.split_load(terms())) if terms else None)
         load = layout.from_dofs.add(null_space.compatible(broken))
     return RightHandSide(load, lifting)
+
+
+def residual_norm(problem: PartitionedProblem, load: Scalars, values: Scalars) -> float:
+    """The length of b − A u over the free dofs. Collective."""
+    scatter = problem.layout.from_dofs
+    residual = problem.operator.traits.sign * load - scatter.add(
+        problem.operator.apply(scatter.gather(values))
+    )
+    residual[problem.layout.held] = 0
+    return float(norm(problem.layout.comm.allgather(norm(residual, check_finite=False))))
 
 
 def _offset(operator: BrokenOperator, boundary_values: Scalars) -> tuple[Scalars, Scalars | None]:

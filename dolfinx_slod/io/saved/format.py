@@ -34,6 +34,11 @@ def describe_element(fine: Discretization) -> Attributes:
     return {"degree": element.degree, "components": fine.components, "variant": variant}
 
 
+def describe_joining(fine: Discretization) -> Attributes:
+    """The axes of a periodic condition, as letters."""
+    return {"joined": "".join("xyz"[axis] for axis in fine.periodic_axes)}
+
+
 def describe_form(operator: BrokenOperator) -> Attributes:
     """The attributes that two forms must share before their matrices are compared."""
     return {"sign": operator.traits.sign, "numbers": "real" if operator.traits.real else "complex"}

@@ -15,6 +15,7 @@ from dolfinx_slod.io.saved.format import (
     FilePath,
     describe_element,
     describe_form,
+    describe_joining,
     describe_mesh,
 )
 from dolfinx_slod.io.saved.opening import opened
@@ -62,6 +63,7 @@ def _header(path: FilePath, file: Any, fine: Discretization) -> tuple[Attributes
         attributes = dict(file.attrs)
         _require_same(path, "mesh", attributes, describe_mesh(fine))
         _require_same(path, "element", attributes, describe_element(fine))
+        _require_same(path, "PeriodicBC", {"joined": ""} | attributes, describe_joining(fine))
         if attributes["version"] == 1:
             soundness.require_sound_tables(file)
         labels = stored_labels(path, file, fine.geometry)

@@ -21,6 +21,7 @@ from dolfinx_slod.io.saved.format import (
     FilePath,
     describe_element,
     describe_form,
+    describe_joining,
     describe_mesh,
     dirichlet_dofs,
     fingerprint,
@@ -114,6 +115,7 @@ def _attributes(space: CoarseSpace) -> Attributes:
         "version": VERSION,
         **describe_mesh(space.problem.fine),
         **describe_element(space.problem.fine),
+        **describe_joining(space.problem.fine),
         **describe_form(space.problem.operator),
         **describe_build(space),
     }
