@@ -13,7 +13,7 @@ COMPLEX_STAMP := $(COMPLEX_VENV)/installed.stamp
 # The environment's mpiexec must win over a system one: it belongs to the wheels' MPI library.
 export PATH := $(BIN):$(PATH)
 
-.PHONY: env env-complex demo lint test test-real test-complex bench docs clean
+.PHONY: env env-complex demo lint test test-real test-complex test-conda bench docs clean
 
 env: $(STAMP)
 
@@ -43,7 +43,7 @@ test: lint test-real test-complex
 lint: env
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
-	"$(BIN)/mypy" dolfinx_slod
+	"$(BIN)/mypy" dolfinx_slod _dolfinx_slod_command.py
 	"$(BIN)/lint-imports"
 
 test-real: env
@@ -53,6 +53,20 @@ test-real: env
 test-complex: env-complex
 	PATH="$(COMPLEX_BIN):$$PATH" "$(COMPLEX_BIN)/python" -m pytest -m complex_build \
 	    $$(grep -rl --include='test_*.py' complex_build tests)
+
+# The tests on conda-forge's DOLFINx, in each supported version. It needs micromamba.
+CONDA_VERSIONS := 0.11 0.10
+CONDA_ROOT := $(CURDIR)/.venv-conda
+CONDA_TESTS := -n 2 --dist worksteal --ignore tests/test_manual.py
+
+test-conda:
+	for version in $(CONDA_VERSIONS); do \
+	    run="micromamba run -p $(CONDA_ROOT)-$$version"; \
+	    [ -d "$(CONDA_ROOT)-$$version" ] || micromamba create --yes --quiet \
+	        -p "$(CONDA_ROOT)-$$version" -f environment.yml "fenics-dolfinx=$$version" || exit 1; \
+	    $$run python -m pip install --quiet --no-deps -e . && \
+	    $$run python -m pytest $(CONDA_TESTS) || exit 1; \
+	done
 
 bench: env
 	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[bench]"

@@ -61,7 +61,7 @@ def fine_step(model, kind, run, fine):
     if not flat:  # Multigrid starts from the last state, and takes the fewest steps that give 1e-3.
         setup, peer = timed(lambda: peers.Gamg(problem))
         for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128):
-            spent, u = timed(lambda count=count: steps(lambda b, u: peer.solve(b, count, u)))
+            spent, u = timed(lambda count=count: steps(lambda b, last: peer.solve(b, count, last)))
             if np.linalg.norm(u - exact) < 1e-3 * np.linalg.norm(exact):
                 break
         seconds["GAMG"] = setup, spent / TIMED
@@ -136,7 +136,7 @@ def case(name):
     outputs, _ = getattr(projected(fine, basis), kind)(**run, parts=parts)
     figures |= {"pymor dim": basis.shape[1], "pymor outputs": peak_errors(outputs, exact).max()}
     if "source" in run:  # The same source on another path.
-        other = run | {"source": lambda x, t: run["source"](x + [[0.1], [0.05], [0]], t)}
+        other = run | {"source": lambda x, t: run["source"](x + np.array([[0.1], [0.05], [0]]), t)}
         exact, _ = fine.heat(**other, parts=1)
         figures["pymor unseen"] = peak_errors(
             projected(fine, basis).heat(**other, parts=1)[0], exact
@@ -168,7 +168,8 @@ def row(name, found):
         f"1/{step / found['step']:.0f}",
         f"{found['setup'] / step:.0f}",
         f"{max(payoff, 0):.0f}",
-        f"{found['pymor dim']}: {found['pymor outputs']:.0e}, {found['pymor setup'] / step:.0f} steps",
+        f"{found['pymor dim']}: {found['pymor outputs']:.0e}, {found['pymor setup'] / step:.0f} "
+        "steps",
     ]
 
 

@@ -39,7 +39,7 @@ def moving_source_3d(n=64):
 
 
 def ricker(n=128, end=1.2):
-    """A point source of frequency 3 in the paper's coefficient, until all receivers have heard it."""
+    """A point source of frequency 3 in the paper's coefficient, until all receivers hear it."""
     problem = Problem(n)
     receivers = [(0.2, 0.3), (0.8, 0.55), (0.45, 0.85), (0.65, 0.15), (0.3, 0.6)]
     model = {"a": problem.a, "m": problem.mass, "bcs": problem.bcs, "inputs": [(0.52, 0.47)]}

@@ -40,7 +40,8 @@ def main():
     print(dict(counts))
     print(f"Without a warning: median error {np.median(silent):.1e}, largest {max(silent):.1e}.")
     print(
-        f"Of {len(ratios)} such estimates, {within} are within 3; from {min(ratios):.2f} to {max(ratios):.1f}."
+        f"Of {len(ratios)} such estimates, {within} are within 3; from {min(ratios):.2f} to "
+        f"{max(ratios):.1f}."
     )
 
 

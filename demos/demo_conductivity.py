@@ -6,6 +6,9 @@ The image is 2D or 3D, and each pixel is a fine cell. σ takes one value on brig
 on dark ones: brine and grains, say. Either value may be 0. Whatever the image, the effective
 conductivity along an axis lies between the harmonic and the arithmetic mean of σ.
 
+Without --direction, the demo also takes the image for one period of an endless medium, and gives
+the whole effective tensor of that.
+
 At high contrast a box can hold several pores that hardly touch, and one function for each box is
 then too few. By default, iterations make up for that. With --tol, SLOD adds functions and layers
 where they are needed. Give --layers alone to see what fixed patches achieve.
@@ -29,11 +32,29 @@ import dolfinx_slod as slod
 
 comm = MPI.COMM_WORLD
 
-# The current under a unit drop equals the energy $a(u, u)$. For a box $\Omega$ whose length along
-# the current is $d$, this gives
+# ## The problem
+#
+# Between two plates, the current under a unit drop equals the energy $a(u, u)$. For a box $\Omega$
+# whose length along the current is $d$, this gives
 # $$\sigma_\text{eff} = \frac{d^2}{|\Omega|} \, a(u, u).$$
-# If $u$ has the relative error $e$ in energy, $\sigma_\text{eff}$ is too large by the share $e^2$.
-# The error of the mesh itself, which has one element for each pixel, is not part of it.
+# Insulated sides bend the current, though, and hide how it turns sideways. Homogenization therefore
+# solves a *cell problem* for each axis $e_i$. It asks for a periodic $w_i$ with
+# $$\nabla \cdot \sigma (e_i + \nabla w_i) = 0.$$
+# The effective tensor is the mean of $(e_i + \nabla w_i) \cdot \sigma (e_j + \nabla w_j)$.
+#
+# ## The results
+#
+# The eigenvalues of the tensor lie between the harmonic mean of $\sigma$, which is Reuss's bound,
+# and the arithmetic mean, which is Voigt's. Both formulas take the flux from the energy, and that
+# is the way to an accurate flux: if $u$ has the relative error $e$ in energy, they are off by $e^2$
+# only. The gradient along a side would be off by $e$ or more. The error of the mesh itself, which
+# has one element for each pixel, is not part of this.
+#
+# ## What to try
+#
+# - `--dark 0` makes one phase an insulator. Reuss's bound is then 0.
+# - Give an image of slanted stripes, and the tensor gets entries off its diagonal.
+# - Compare the diagonal with the values between plates, for a small image and for a large one.
 
 #: By dimension, the most dofs for which a direct solve is quick enough to run beside SLOD.
 MOST_FINE_DOFS = {2: 500_000, 3: 50_000}
@@ -67,6 +88,19 @@ def main(argv=None):
         if potential is not None:
             fields[f"Potential, current along {name}"] = on_nodes(potential, values.shape)
 
+    if not args.direction and min(values.shape) > 1 and values.any():
+        tensor = periodic_tensor(values)
+        results["tensor"] = tensor.tolist()
+        eigenvalues = np.linalg.eigvalsh(tensor) / bounds["arithmetic_mean"]
+        lowest = bounds["harmonic_mean"] / bounds["arithmetic_mean"]
+        within = lowest - 1e-8 <= eigenvalues.min() and eigenvalues.max() <= 1 + 1e-8
+        report(
+            "Effective tensor of the periodic medium",
+            np.array2string(tensor, precision=6, suppress_small=True),
+            f"Its eigenvalues lie {'within' if within else 'OUTSIDE'} the bounds of Reuss and "
+            "Voigt",
+        )
+
     # In 3D, the pictures show the middle slice.
     figure = Figure(figsize=(4.2 * len(fields), 3.5), layout="compressed")
     for i, (title, field) in enumerate(fields.items()):
@@ -78,6 +112,31 @@ def main(argv=None):
         figure.savefig(args.output / "conductivity.png", dpi=100)
     report(f"Wrote {args.output / 'conductivity.png'}")
     return bounds | next(iter(results.values())) | results
+
+
+def periodic_tensor(values):
+    """The effective tensor of the medium that repeats these values."""
+    domain = mesh_of(np.ones(values.shape, dtype=bool))
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    sigma = on_cells(domain, values)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    a = sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+    # The mean gradient is a Constant, so one problem, with one space, serves every axis. Nothing
+    # holds the solution, and it is given zero mean.
+    e = fem.Constant(domain, np.zeros(values.ndim, default_scalar_type))
+    L = -sigma * ufl.inner(e, ufl.grad(v)) * ufl.dx
+    problem = slod.LinearProblem(a, L, bcs=[slod.PeriodicBC(V)])
+    gradients = []
+    for axis in np.eye(values.ndim):
+        e.value = axis
+        mean = fem.Constant(domain, axis.astype(default_scalar_type))
+        gradients.append(mean + ufl.grad(problem.solve().copy()))
+
+    forms = [[fem.form(sigma * ufl.inner(g, h) * ufl.dx) for g in gradients] for h in gradients]
+    sums = np.array([[fem.assemble_scalar(form) for form in row] for row in forms])
+    return comm.allreduce(sums).real / values.size
 
 
 def current_along(name, values, args):

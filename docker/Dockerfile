@@ -20,20 +20,25 @@ RUN apt-get update \
 
 ENV PATH=/opt/venv/bin:$PATH
 
-COPY . /opt/dolfinx_slod
+ARG NUMBERS=real
 WORKDIR /opt/dolfinx_slod
 
-ARG NUMBERS=real
-
-# The sources are removed once installed, so that they cannot shadow the installed package.
-# The link sends what a demo writes by default to the mounted folder.
+# The dependencies have a layer of their own, so that an edit does not install DOLFINx again.
+COPY pyproject.toml constraints.txt docker/requirements.py /tmp/build/
 RUN case "$NUMBERS" in \
         real) extra=fenicsx ;; \
         complex) extra=fenicsx-complex ;; \
         *) echo "NUMBERS must be real or complex, not $NUMBERS." >&2; exit 1 ;; \
     esac \
     && python3 -m venv /opt/venv \
-    && pip install --no-cache-dir -c constraints.txt ".[$extra,demos]" gmsh \
+    && cd /tmp/build \
+    && python3 requirements.py "$extra" demos > requirements.txt \
+    && pip install --no-cache-dir -c constraints.txt -r requirements.txt gmsh
+
+# The sources are removed once installed, so that they cannot shadow the installed package.
+# The link sends what a demo writes by default to the mounted folder.
+COPY . /opt/dolfinx_slod
+RUN pip install --no-cache-dir --no-deps . \
     && rm -rf dolfinx_slod \
     && chmod -R a+rX . \
     && useradd --create-home slod \

@@ -59,7 +59,8 @@ def unroll(nodes: Ints, components: int) -> Ints:
 
 def describe_point(point: Floats) -> str:
     """Coordinates for a message."""
-    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+    rounded = np.where(np.abs(point) < 1e-14 * np.abs(point).max(), 0, point)
+    return "(" + ", ".join(f"{x:.6g}" for x in rounded) + ")"
 
 
 def scramble(x: npt.NDArray[np.uint64]) -> npt.NDArray[np.uint64]:

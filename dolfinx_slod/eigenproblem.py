@@ -120,6 +120,7 @@ def _require_pairs(fine: Discretization, count: int, reaction: Any, is_complex: 
         )
     if reaction is not None and (count > 1 or fine.components > 1 or is_complex):
         raise SLODValueError(
-            "With `reaction` there is a ground state alone, of a real, scalar form. Pass a `count` of 1."
+            "With `reaction` there is a ground state alone, of a real, scalar form. Pass a "
+            "`count` of 1."
         )
     require_memory(fine.comm, 40 * functions_for(count, 1.0)[0] ** 2, "Ask for fewer pairs.")

@@ -29,7 +29,7 @@ from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.steady import Steady
 from dolfinx_slod.reduced.trajectory import Trajectory
-from dolfinx_slod.reduced.transient import Forcing, integrate
+from dolfinx_slod.reduced.transient import Forcing, Integration
 from dolfinx_slod.resources import blas_threads, cores_per_rank
 from dolfinx_slod.space import SLODSpace
 from dolfinx_slod.space_request import SpaceRequest
@@ -98,7 +98,7 @@ class ReducedModel:
     Args:
         a: The stiffness form, as for `SLODSpace`.
         m: The mass form, which `heat` and `wave` need. It must be positive definite.
-        bcs: Dirichlet conditions, and perhaps a `PeriodicBC`. Those that are no input stay as they are.
+        bcs: Dirichlet conditions, and perhaps a `PeriodicBC`. Those that are no input stay.
         inputs: The inputs.
         outputs: The outputs.
         damping: A bilinear form that acts on the velocity in `wave`.
@@ -276,7 +276,9 @@ class ReducedModel:
         with blas_threads():
             initial = InitialState(projection, rows[0], values, next(iter(velocity), None))
             forcing = Forcing(times, rows, source, reaction)
-            run = integrate(projection, self._modes, forcing, initial, sampled, self._progress)
+            run = Integration(projection, self._modes, forcing, initial, sampled).run(
+                self._progress
+            )
             return _checked(Response(run), sampled)
 
     @cached_property

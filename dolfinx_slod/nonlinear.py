@@ -135,8 +135,9 @@ class NonlinearProblem:
                 system.show(system.x)
         if snes.reason < 0:
             warn(
-                f"Newton's method ended with {petsc.reason_name(snes)}, so `u` is no solution. Start "
-                "nearer to one, as by taking the load in steps, or try another `snes_linesearch_type`."
+                f"Newton's method ended with {petsc.reason_name(snes)}, so `u` is no solution. "
+                "Start nearer to one, as by taking the load in steps, or try another "
+                "`snes_linesearch_type`."
             )
         return self._u
 

@@ -69,6 +69,11 @@ class LinearProblem:
         rtol: The relative error to deliver, against the solution on the fine mesh. `None` means
             `tol` if that is given; else no iteration if `layers`, `method` or `harmonics` is
             given, which asks for the method's own solution; else 1e-5.
+
+    Example:
+        >>> problem = slod.LinearProblem(a, L, bcs=bcs)
+        >>> print(f"{problem.solve().x.array.real.max():.3f}", problem.error < 1e-5)
+        0.074 True
     """
 
     def __init__(

@@ -74,6 +74,11 @@ class SLODSpace:
 
     Raises:
         SLODError: For a problem or an option that the method cannot take.
+
+    Example:
+        >>> space = slod.SLODSpace(a, bcs=bcs, coarse=(8, 8), layers=2)
+        >>> space.dim, space.estimate_error(L, space.solve(L)) < 1e-3
+        (64, True)
     """
 
     def __init__(

@@ -63,8 +63,8 @@ class SpaceRequest:
             own
         ):
             raise SLODValueError(
-                "`space` was built for another form or other Dirichlet dofs. Pass the `a` and `bcs` "
-                "that it has, or leave it out."
+                "`space` was built for another form or other Dirichlet dofs. Pass the `a` and "
+                "`bcs` that it has, or leave it out."
             )
 
     def granted(

@@ -61,6 +61,11 @@ def analyze_patch(
 
     Raises:
         SLODError: For any other form, a problem that `SLODSpace` refuses, or a patch without a rim.
+
+    Example:
+        >>> study = slod.study.analyze_patch(a, bcs=bcs, coarse=(8, 8), layers=2)
+        >>> bool(study.sigma[1] < study.sigma[0] / 100)
+        True
     """
     fine = Discretization(a, bcs)
     request = Request.checked(
@@ -111,6 +116,13 @@ def analyze_ensemble(
 
     Raises:
         SLODError: On all ranks, if `analyze_patch` refuses a sample.
+
+    Example:
+        >>> (k,) = a.coefficients()
+        >>> def draw(seed):
+        ...     k.x.array[:] = np.random.default_rng(seed).uniform(0.01, 1, len(k.x.array))
+        >>> slod.study.analyze_ensemble(a, draw, 3, bcs=bcs, coarse=(8, 8), layers=2).sigma.shape
+        (3, 2)
     """
     fine = Discretization(a, bcs)
     request = Request.checked(
@@ -149,6 +161,10 @@ def map_sigma(
 
     Raises:
         SLODError: For a form that `analyze_patch` refuses.
+
+    Example:
+        >>> slod.study.map_sigma(a, bcs=bcs, coarse=(4, 4), layers=1).sigma.shape
+        (16,)
     """
     fine = Discretization(a, bcs)
     with collective(fine.comm):

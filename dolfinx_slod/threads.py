@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from dolfinx_slod.resources import cores_per_rank
+from dolfinx_slod.resources import blas_threads, cores_per_rank
 
 #: A quicker step is mostly Python, which threads take turns at, and lose time by.
 _WORTH_THREADS = 1.5e-3
@@ -35,11 +35,12 @@ def in_threads[S, T](step: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     if cores == 1:
         yield from map(step, items[done:])
         return
-    pool = ThreadPoolExecutor(cores)
-    try:
-        yield from pool.map(step, items[done:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with blas_threads():  # A BLAS that is built on OpenMP has a limit for each thread.
+        pool = ThreadPoolExecutor(cores, initializer=blas_threads)
+        try:
+            yield from pool.map(step, items[done:])
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

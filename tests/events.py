@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def logged(caplog, problem):
-    """Gives a function that counts, on every rank, the messages since that start with some words."""
+    """Gives a function that counts, on every rank, the messages that start with some words."""
 
     def count(words):
         own = sum(record.getMessage().startswith(words) for record in caplog.records)

@@ -210,3 +210,19 @@ def test_two_ranks_speak_with_one_voice(command, tmp_path):
     assert on_two_ranks("study grid.npy --layers 1 --output two", tmp_path).returncode == 0
     command("study grid.npy --layers 1 --output one")
     assert sigma_in("two") == pytest.approx(sigma_in("one"), rel=1e-6)
+
+
+@pytest.mark.parametrize(("word", "status"), [("info", 1), ("--version", 0), ("--help", 0)])
+def test_without_dolfinx_there_is_no_traceback(word, status):
+    script = (
+        "import sys, _dolfinx_slod_command as c; sys.modules['dolfinx'] = None; sys.exit(c.main())"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", script, word],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == status
+    assert len(result.stderr.splitlines()) == status
+    assert ("needs DOLFINx" in result.stdout + result.stderr) == (word != "--version")

@@ -19,6 +19,13 @@ FURTHER = [
     "periodic/test_periodic.py",
     "solve/test_coarse_space.py",
     "test_drop_in.py",
+    "test_nonlinear.py",
+    "test_periodic_bc.py",
+    "solve/test_weak_terms.py",
+    "reduced/test_model.py",
+    "reduced/test_reaction.py",
+    "reduced/test_eigenpairs.py::test_multiple_values_and_their_functions",
+    "reduced/test_eigenpairs.py::test_the_ground_state_in_a_box",
     "construct/test_update.py::test_a_loaded_space",
     "construct/test_reuse.py::test_the_space_is_a_new_one_that_fits_after_a_change_on_one_rank",
 ]
@@ -26,6 +33,7 @@ FURTHER = [
 SLOW = [
     *("scalable", "spe10", "rough", "linear_dirichlet", "point_source", "oscillating"),
     *("backward_euler", "convergence_rates", "period_cell", "capped", "random_problems"),
+    *("cubic_reaction", "a_failure_says", "then_renewed"),
 ]
 
 

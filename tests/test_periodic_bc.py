@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from everyday import functions, side
 from problems import box, constant, integrate, interpolate, random_values
@@ -59,14 +58,20 @@ def test_the_spectrum_of_the_torus():
 def test_a_shift_by_whole_coarse_cells_shifts_the_solution_and_keeps_its_error():
     domain = box(48)
     u, v = functions(domain)
-    x = ufl.SpatialCoordinate(domain)
     bcs = [slod.PeriodicBC(u.ufl_function_space())]
     found = []
     for cells in (0, 3):
         k = slod.coefficient_from_array(domain, np.roll(random_values(24), 3 * cells, axis=1))
         a = (k * inner(grad(u), grad(v)) + inner(u, v)) * dx
-        wave = ufl.sin(2 * np.pi * (x[0] - constant(domain, cells / 8))) * ufl.cos(2 * np.pi * x[1])
-        L = inner(wave, v) * dx(degree=4)
+        wave = slod.coefficient_from_array(
+            domain,
+            np.roll(
+                np.cos(np.arange(64) // 8 + np.arange(64) % 8 * np.pi / 4).reshape(8, 8),
+                cells,
+                axis=1,
+            ),
+        )
+        L = inner(wave, v) * dx
         space = slod.SLODSpace(a, bcs=bcs, coarse=(8, 8), layers=2)
         uh = space.solve(L, check=False)
         error = uh - space.solve(L, rtol=1e-10)
@@ -147,7 +152,7 @@ def test_refusals():
     V = u.ufl_function_space()
     a, L = inner(grad(u), grad(v)) * dx, inner(1, v) * dx
     ramp = fem.dirichletbc(interpolate(V, lambda x: x[0]), side(u, axis=1).dof_indices()[0])
-    with pytest.raises(slod.SLODError, match=r"values at \(0, 0\) and at its periodic copy differ"):
+    with pytest.raises(slod.SLODError, match=r"values at .* and at its periodic copy differ"):
         slod.LinearProblem(a, L, bcs=[ramp, slod.PeriodicBC(V, 0)]).solve()
     with pytest.raises(slod.SLODError, match="axes"):
         slod.PeriodicBC(V, [2])

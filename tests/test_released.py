@@ -1,4 +1,4 @@
-"""Programs written against versions 0.1.0 and 0.2.0 keep working: their signatures may only grow."""
+"""Programs written against 0.1.0 and 0.2.0 keep working: their signatures may only grow."""
 
 import contextlib
 import importlib

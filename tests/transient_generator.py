@@ -88,14 +88,14 @@ def draw(seed, elements=ELEMENTS):
     if driver == "initial":
         run["initial"] = bump
     recipe = (
-        f"{kind} on {cell} {degree} {counts}, {solid=}, {contrast=:.0e}, {boundary}, {len(wells)} wells, "
-        f"{driver}, {width=:.3f}, flow={flow.any()}, {switching=}"
+        f"{kind} on {cell} {degree} {counts}, {solid=}, {contrast=:.0e}, {boundary}, {len(wells)} "
+        f"wells, {driver}, {width=:.3f}, flow={flow.any()}, {switching=}"
     )
     return model, kind, run, recipe
 
 
 def verdict(model, kind, run):
-    """ "right", "warned" or "wrong"; the largest error; and the last one with its estimate.
+    """One of right, warned and wrong; the largest error; and the last one with its estimate.
 
     Errors are shares of the largest state: in energy, but in the mass for a given initial state.
     """

@@ -30,3 +30,18 @@ jobs:
       - run: .ci/run
         env:
           PYTHON: python${{ matrix.python }}
+
+  image:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        file: [Dockerfile, Dockerfile.conda]
+    steps:
+      - uses: actions/checkout@v4
+      - run: docker build -f docker/${{ matrix.file }} -t dolfinx-slod .
+      - run: |
+          mkdir output
+          docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/output:/output" dolfinx-slod
+          test -s output/quickstart.png

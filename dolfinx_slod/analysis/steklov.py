@@ -59,6 +59,11 @@ def steklov_eigenpairs(
     Raises:
         SLODError: For a form that is not symmetric and semidefinite on the patch, for a `count`
             beyond the number of modes, and if a mode does not converge.
+
+    Example:
+        >>> values, modes = slod.steklov_eigenpairs(a, 4)
+        >>> np.abs(values).round(2)
+        array([0.  , 1.38, 1.38, 2.  ])
     """
     fine = Discretization(a, bcs)
     fine.require_unjoined("A Steklov problem")

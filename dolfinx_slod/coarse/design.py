@@ -226,7 +226,7 @@ def iteration_seconds(size: Size, design: Design) -> float:
 def _for_coarse_coordinates(
     size: Size, options: Options, functions: int, cells: int | None
 ) -> Design:
-    """The richest sources that the cells have room for. They give most for a number of functions."""
+    """The richest sources that the cells have room for. They give most for their number."""
     d = size.dimension
     degree = _RICHEST[d - 1]
     threshold = _first_threshold(size, options)

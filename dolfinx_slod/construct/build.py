@@ -45,7 +45,8 @@ def partition(
     """Assemble, choose what is open, and gather. Returns the layers to start with. Collective."""
     if fine.joining and not METHODS[options.method].cellwise:
         raise SLODValueError(
-            f"method={options.method!r} needs a coarse grid with a boundary. With a PeriodicBC, use 'slod' or 'lod'."
+            f"method={options.method!r} needs a coarse grid with a boundary. With a PeriodicBC, "
+            "use 'slod' or 'lod'."
         )
     assembled = AssembledProblem.of(fine)
     size = Size.of(assembled)

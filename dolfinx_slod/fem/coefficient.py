@@ -40,6 +40,11 @@ def coefficient_from_array(
     Raises:
         SLODError: If the array is empty, is not real or has the wrong number of axes, or if
             `bounds` is no box that holds the mesh.
+
+    Example:
+        >>> k = slod.coefficient_from_array(V.mesh, [[1, 10]])  # The left half, and the right.
+        >>> print(k.x.array.real.mean())
+        5.5
     """
     if not isinstance(mesh, Mesh):
         raise SLODTypeError(f"`mesh` must be a DOLFINx Mesh, not a {type(mesh).__name__}.")

@@ -333,8 +333,9 @@ class Discretization:
         with collective(self.comm):
             if gaps.max(initial=0) > _AGREED * largest:
                 raise SLODValueError(
-                    f"The Dirichlet values at {self.describe_dof(int(gaps.argmax()))} and at its periodic "
-                    "copy differ. Make them periodic, or solve for the periodic part of the solution."
+                    f"The Dirichlet values at {self.describe_dof(int(gaps.argmax()))} and at its "
+                    "periodic copy differ. Make them periodic, or solve for the periodic part of "
+                    "the solution."
                 )
         return means[self.fixed]
 

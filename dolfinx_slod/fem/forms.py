@@ -43,8 +43,8 @@ def checked_space(a: ufl.Form, name: str = "a") -> fem.FunctionSpace:
             )
         if integral.integral_type() == "vertex":
             raise SLODValueError(
-                f"`{name}` has vertex terms (dP), which DOLFINx cannot assemble cell by cell. Spread "
-                "them over a fine cell or facet. Point loads in `L` are fine."
+                f"`{name}` has vertex terms (dP), which DOLFINx cannot assemble cell by cell. "
+                "Spread them over a fine cell or facet. Point loads in `L` are fine."
             )
         if integral.ufl_domain() != space.mesh.ufl_domain():
             raise SLODValueError(
@@ -101,7 +101,8 @@ def checked_conditions(
         isinstance(bc, fem.DirichletBC | PeriodicBC) for bc in conditions
     ):
         raise SLODTypeError(
-            "`bcs` must be a list of DirichletBC objects and perhaps a PeriodicBC, such as `bcs=[bc]`."
+            "`bcs` must be a list of DirichletBC objects and perhaps a PeriodicBC, such as "
+            "`bcs=[bc]`."
         )
     periodic = [bc for bc in conditions if isinstance(bc, PeriodicBC)]
     if len(periodic) > 1:

@@ -128,9 +128,9 @@ def _lower_partners(points: Floats, axis: int, side: float, slack: float, origin
         if distances.max(initial=0) > slack:
             place = describe_point(origin + points[these[distances.argmax()]])
             raise SLODValueError(
-                f"The faces of the mesh along {'xyz'[axis]} do not match: the node at {place} has no "
-                "partner on the opposite one. Mesh them alike, as Gmsh's `Periodic` does, or leave "
-                "that axis out of `axes`."
+                f"The faces of the mesh along {'xyz'[axis]} do not match: the node at {place} has "
+                "no partner on the opposite one. Mesh them alike, as Gmsh's `Periodic` does, or "
+                "leave that axis out of `axes`."
             )
     partners[upper] = lower[nearest]
     return partners

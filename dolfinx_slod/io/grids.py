@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, require_choice, require_integer
 from dolfinx_slod.io.grid_formats.content import read_content
 from dolfinx_slod.io.grid_formats.image import read_image
+from dolfinx_slod.io.grid_formats.limits import too_little_memory
 from dolfinx_slod.io.grid_formats.mat import read_mat
 from dolfinx_slod.io.grid_formats.npy import read_npy, read_npz
 from dolfinx_slod.io.grid_formats.raw import read_raw
@@ -68,6 +69,11 @@ def read_grid(
 
     Warns:
         SLODWarning: If a table may have unmarked labels, coordinates or layers. `shape` settles it.
+
+    Example:
+        >>> np.savetxt("rock.txt", [[1, 2, 3], [4, 5, 6]])
+        >>> slod.read_grid("rock.txt").shape
+        (2, 3)
     """
     if not isinstance(path, str | os.PathLike):
         raise SLODTypeError(f"`path` must be the name of a file, not a {type(path).__name__}.")
@@ -83,9 +89,11 @@ def read_grid(
     try:
         content = read_content(request)
         values = _folded(_find_reader(content, request)(content, request), request)
+        return np.array(values, dtype=np.float64, order="C")
     except SLODValueError as error:
         raise SLODValueError(f"{request.file}: {error}") from error.__cause__
-    return np.array(values, dtype=np.float64, order="C")
+    except MemoryError as error:
+        raise SLODValueError(f"{request.file}: {too_little_memory('much memory')}") from error
 
 
 def _checked_shape(shape: Sequence[int]) -> Shape:

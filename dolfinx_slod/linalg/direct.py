@@ -84,7 +84,7 @@ class CoarseSolver:
 
 
 def factorized(matrix: sparse.sparray, *, definite: bool = False) -> Callable[[Scalars], Scalars]:
-    """The inverse of a matrix that this rank holds whole, scaled so that its units do not matter."""
+    """The inverse of a matrix that this rank holds whole, whatever the units of its rows."""
     sizes = np.abs(matrix.diagonal())
     scales = np.where(sizes > 0, sizes, 1) ** -0.5
     scaled = sparse.csr_array(sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales))

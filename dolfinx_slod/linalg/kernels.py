@@ -45,6 +45,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "multiply_diagonal_in_turn": (None, _DIAGONAL),
     "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
     "release": (None, [_ARRAY]),
+    "run_recurrences": (None, [_INT, _INT, ctypes.c_int64, _ARRAY, ctypes.c_int64, *[_ARRAY] * 4]),
     "solve_ridge": (_INT, [_INT, _ARRAY, _ARRAY, _DOUBLE, _DOUBLE, _INT, _ARRAY, _ARRAY]),
     "sum_rows": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY]),
 }
@@ -113,9 +114,13 @@ def check(status: int) -> None:
 
 def _load(dtype: np.dtype[Any]) -> ctypes.CDLL:
     options = [f"-DLAPACK_INT=int{lapack.integer_bits()}_t"]
-    if dtype == COMPLEX:  # Without the second, each product is checked for infinities.
-        options += ["-DCOMPLEX", "-fcx-limited-range"]
-    library = compiler.load(options)
+    if dtype != COMPLEX:
+        library = compiler.load(options)
+    else:
+        try:  # Without this option, each product is checked for infinities.
+            library = compiler.load([*options, "-DCOMPLEX", "-fcx-limited-range"])
+        except SLODError:  # Clang has it from version 18.
+            library = compiler.load([*options, "-DCOMPLEX"])
     for name, (result, arguments) in _SIGNATURES.items():
         function = getattr(library, name)
         function.restype = result

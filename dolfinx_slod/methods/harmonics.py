@@ -34,6 +34,10 @@ class RandomHarmonics:
         seed: With the patch's place, this seeds its samples, so a run repeats exactly on any
             number of ranks.
         orthonormalize: Make the samples orthonormal in H¹ before the SVD.
+
+    Example:
+        >>> slod.SLODSpace(a, bcs=bcs, coarse=(4, 4), harmonics=slod.RandomHarmonics(seed=1)).dim
+        16
     """
 
     samples_per_cell: float = 5
@@ -57,6 +61,10 @@ class SteklovHarmonics:
     Attributes:
         modes: How many. At least one for each source of a patch; `None` means five for each.
             A patch that has fewer modes uses all that it has.
+
+    Example:
+        >>> slod.SLODSpace(a, bcs=bcs, coarse=(4, 4), harmonics=slod.SteklovHarmonics(20)).dim
+        16
     """
 
     modes: int | None = None

@@ -45,6 +45,10 @@ class PeriodicSpace:
         progress: Show a progress bar; `None` shows it on terminals and in notebooks.
         sources: `"constant"`, `"linear"`, `"quadratic"` or `"cubic"`: the polynomials of that
             total degree on each coarse cell.
+
+    Example:
+        >>> slod.PeriodicSpace(a, 16, coarse=8).dim
+        64
     """
 
     def __init__(

@@ -24,8 +24,9 @@ def translated(job: Job, problem: PartitionedProblem) -> Job:
     _require_periodic(problem.operator)
     if problem.null_space.count and not problem.fine.joining:
         warn(
-            "periodic=True says that the coefficient repeats. It sets no boundary condition, so the "
-            "sides are insulated. For a periodic solution, put `slod.PeriodicBC(V)` into `bcs`."
+            "periodic=True says that the coefficient repeats. It sets no boundary condition, so "
+            "the sides are insulated. For a periodic solution, put `slod.PeriodicBC(V)` into "
+            "`bcs`."
         )
     return _TranslatingJob(job, positions)
 

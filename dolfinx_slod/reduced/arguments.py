@@ -35,8 +35,9 @@ def amplitudes_in_time(given: Any, times: Floats, inputs: int) -> Scalars:
     values = values[:, None] if values.ndim == 1 and inputs == 1 else values
     if values.shape != (len(times), inputs):
         raise SLODValueError(
-            f"`amplitudes` has the shape {values.shape}, for {len(times)} times and {inputs} inputs. "
-            f"Give an array of shape {len(times), inputs}, or a function of t with {inputs} values."
+            f"`amplitudes` has the shape {values.shape}, for {len(times)} times and {inputs} "
+            f"inputs. Give an array of shape {len(times), inputs}, or a function of t with "
+            f"{inputs} values."
         )
     return _completed(values)
 

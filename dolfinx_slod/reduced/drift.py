@@ -43,7 +43,7 @@ class Dephasing:
         )
 
     def __call__(self, times: Floats, loads: Scalars, positions: Scalars) -> Floats:
-        """The errors of the `positions` that the modes have reached at all `times` but the first."""
+        """The errors of the `positions` of the modes at all `times` but the first."""
         twins = self._twins.advance(times, loads[:, self._chosen] * self._factors)
         return np.sqrt(np.abs(twins - positions[:, self._chosen]) ** 2 @ self._weights)
 

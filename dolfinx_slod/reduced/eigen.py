@@ -66,7 +66,7 @@ class RitzPairs:
 
 
 class Pencil:
-    """A semidefinite form with a mass, and the fine solves that check its Ritz pairs. Collective."""
+    """A semidefinite form with a mass, and the solves that check its Ritz pairs. Collective."""
 
     def __init__(self, solver: Solver, mass: Term) -> None:
         """Nothing is projected yet."""
@@ -175,7 +175,8 @@ def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzP
             enrichment.respond(pencil.mass(slowest), _ACCURACY, pencil.mass, guarded)
     raise SLODError(
         f"rtol={rtol:g} was not reached: the eigenvalues may still be off by {excess * rtol:.1e}, "
-        "or some may be missing. Ask for a larger `rtol` or fewer pairs, or use more `coarse` cells."
+        "or some may be missing. Ask for a larger `rtol` or fewer pairs, or use more `coarse` "
+        "cells."
     )
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Ints, Scalars
 from dolfinx_slod.errors import log, warn
 from dolfinx_slod.reduced.enrichment import split_solution
-from dolfinx_slod.reduced.projection import Projection
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.trajectory import Trajectory
 from dolfinx_slod.solve.norms import ratios
@@ -24,8 +23,6 @@ _DOUBT = 0.03
 _POOR = np.array([0.05, 0.07])
 #: The size of a run is taken from so many of its states.
 _LOOKED_AT = 8
-#: A state that varies by less than this share of its size is a constant.
-_VARIATION = 1e-4
 #: The accuracy of an estimate.
 _ACCURACY = 0.1
 
@@ -88,9 +85,7 @@ class Estimator:
         assert run.times is not None
         if not initial.missed_sizes.any():
             return False
-        size = _sizes(
-            self._projection, "mass", self._states if initial.waves else run.state([1])
-        ).max()
+        size = run.sizes(self._looked_at if initial.waves else [1], "mass").max()
         if initial.waves:
             scale = np.hypot(self._scales.max(), initial.missed_sizes[1])
             share = ratios(initial.missed_sizes, np.array([size, scale])).max()
@@ -157,7 +152,7 @@ class Estimator:
     def _scales(self) -> Floats:
         """What each step's error is held against: its own size, or in time the largest."""
         if self._run.times is None:
-            return _sizes(self._projection, "norm", self._run.state(slice(None)))
+            return self._run.sizes(slice(None))
         return self._energies.max(keepdims=True)
 
     @cached_property
@@ -168,24 +163,12 @@ class Estimator:
             return run.drift
         if run.initial is None or run.times is None or not run.initial.waves:
             return np.zeros(len(self._sketched))
-        size = _sizes(self._projection, "mass", self._states).max()
+        size = run.sizes(self._looked_at, "mass").max()
         frequency = ratios(self._scales, size)
         lengths = np.diff(run.times, prepend=run.times[0])
         phases = np.cumsum(ratios(self._sketched, self._scales) ** 2 * frequency * lengths / 2)
         return self._scales * np.minimum(phases, 1)
 
     @cached_property
-    def _states(self) -> Scalars:
-        return self._run.state(self._looked_at)
-
-    @cached_property
     def _energies(self) -> Floats:
-        return _sizes(self._projection, "norm", self._states)
-
-
-def _sizes(projection: Projection, name: str, states: Scalars) -> Floats:
-    """The norms of rows of extended coefficients in a form, less the part that a constant has."""
-    forces = (projection.extended[name] @ states.T).T
-    squares = np.abs(np.einsum("ki,ki->k", states.conj(), forces))
-    constants = np.sum(np.abs(states @ projection.constants[name].T) ** 2, axis=1)
-    return np.sqrt(np.maximum(squares - constants, _VARIATION**2 * squares))
+        return self._run.sizes(self._looked_at)

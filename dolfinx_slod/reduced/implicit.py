@@ -86,7 +86,7 @@ class ImplicitStepper:
         for k, length in enumerate(np.diff(times)):
             ends = slice(k, k + 2)
             drag = self._drag @ (amplitudes[k + 1] - amplitudes[k]) / length
-            self._cross(times[k], length, loads[ends] - drag, amplitudes[ends])
+            self._cross(times[k], length, loads[ends, : len(drag)] - drag, amplitudes[ends])
             positions.append(self._state[0])
             self.velocities.extend(self._state[1:])
         return np.array(positions)
@@ -130,7 +130,8 @@ class ImplicitStepper:
             )
             state = self._stage(tau, known, ends @ loads, ends @ amplitudes)
             changes.append((state - known) / _DIAGONAL)
-        # One more solve damps the stiff part of the estimate, as the method damps that of the error.
+        # One more solve damps the stiff part of the estimate, as the method damps that of the
+        # error.
         return state, self._size(self._stage(tau, np.tensordot(_ERROR, changes, 1), 0.0, None))
 
     def _stage(

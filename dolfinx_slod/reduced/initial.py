@@ -31,8 +31,11 @@ class InitialState:
         self._amplitudes = amplitudes
         self._velocity = velocity
         self.values = values
-        staying = projection.extended["mass"][: projection.dim] @ projection.lifting[:, -1]
-        self.moments = [self._moments(values) - staying]
+        self.moments = [self._moments(values)]
+        if (staying := projection.lifting[:, -1]).any():
+            self.moments[0] = (
+                self.moments[0] - (projection.extended["mass"] @ staying)[: projection.dim]
+            )
         if velocity is not None:
             self.moments.append(self._moments(velocity))
 

@@ -59,11 +59,11 @@ class StateSpace:
         return replace(turned, inputs=turned.tested(self.inputs.T).T)
 
     def tested(self, loads: Scalars) -> Scalars:
-        """Rows of loads in x, taken to these coordinates."""
+        """A load in x or rows of them, taken to these coordinates."""
         if self.vectors is None:
             return loads
         dim = len(self.vectors)
-        return np.hstack([(loads[:, :dim].conj() @ self.vectors).conj(), loads[:, dim:]])
+        return np.hstack([(loads[..., :dim].conj() @ self.vectors).conj(), loads[..., dim:]])
 
 
 class Projection:
@@ -82,6 +82,7 @@ class Projection:
         sampling: The samples of a source.
         outputs: Takes extended coefficients to the outputs.
         constants: For the norm and the mass, the moments of a state against unit constants.
+        inertia: The loads on the sketches of the mass of G.
         state_space: The rest of the equations, in x.
     """
 
@@ -115,6 +116,8 @@ class Projection:
         measures = {"norm": self.terms.get("norm", self.terms["stiffness"]), "mass": mass}
         self.constants = {name: _constants(trial, term) for name, term in measures.items() if term}
         sign = operator.traits.sign
+        masses = self.extended["mass"] @ self.lifting if mass else 0 * self.lifting
+        self.inertia = self.tests[dim:] @ masses
         stiffness = self.tests @ self.extended["stiffness"]
         self.state_space = StateSpace(
             inputs=sign * (self.tests @ trial.restrict(ports.loads.T)) - stiffness @ self.lifting,
@@ -163,7 +166,7 @@ class Projection:
 
 
 def slow_rate(trial: TrialSpace, stiffness: sparse.csr_array, mass: sparse.csr_array) -> float:
-    """A positive number well below the Rayleigh quotients of the functions outside the null space."""
+    """A positive number well below the Rayleigh quotients of the functions off the null space."""
     quotients = np.delete(np.abs(stiffness.diagonal() / mass.diagonal()), trial.modes)
     return 0.01 * float(quotients.min(initial=np.inf)) if len(quotients) else 1.0
 

@@ -96,7 +96,7 @@ class Reaction:
 
 
 class Newton:
-    """Damped Newton's method with the natural monotonicity test, which keeps a Jacobian that serves.
+    """Damped Newton's method with the natural monotonicity test. It keeps a good Jacobian.
 
     See Deuflhard, Newton Methods for Nonlinear Problems (2004), section 3.3.
     """

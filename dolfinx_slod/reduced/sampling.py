@@ -135,8 +135,8 @@ class SampledSource:
         if missed > _UNRESOLVED * size:
             warn(
                 "The model does not resolve `source`: it is too narrow, or it jumps, so that its "
-                f"samples miss about {min(missed / max(size, 1e-300), 1):.0%} of it. If it keeps its "
-                "shape, make it one of the `inputs`. Otherwise use more `coarse` cells."
+                f"samples miss about {min(missed / max(size, 1e-300), 1):.0%} of it. If it keeps "
+                "its shape, make it one of the `inputs`. Otherwise use more `coarse` cells."
             )
         return bool(missed > _UNRESOLVED * size)
 

@@ -80,7 +80,7 @@ class Steady:
             source=None if source is None else lambda _: source,
             reaction=reaction,
             unknowns=x,
-            vectors=None,
+            modes=None,
             outputs=readings[:, :count] + amplitudes @ (projection.outputs @ projection.lifting).T,
             sketches=loads[:, dim:] - readings[:, count:],
         )

@@ -79,8 +79,9 @@ class Term:
                 raise _not_definite(f"it is zero at {layout.describe_dof(int(massless.argmax()))}")
             if (loose := weighs & layout.void).any():
                 raise SLODValueError(
-                    f"`m` acts at {layout.describe_dof(int(loose.argmax()))}, where the coefficient "
-                    "of `a` is zero on a region. Make `m` zero there too, or that coefficient small."
+                    f"`m` acts at {layout.describe_dof(int(loose.argmax()))}, where the "
+                    "coefficient of `a` is zero on a region. Make `m` zero there too, or that "
+                    "coefficient small."
                 )
         return term
 

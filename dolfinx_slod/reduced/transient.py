@@ -1,6 +1,6 @@
 """Heat and waves: from the amplitudes and the source at each time to the states and outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from dolfinx_slod.reduced.drift import Dephasing, Ringing
 from dolfinx_slod.reduced.implicit import ImplicitStepper
 from dolfinx_slod.reduced.initial import InitialState
 from dolfinx_slod.reduced.modal import ModalStepper, Modes
-from dolfinx_slod.reduced.projection import Projection
+from dolfinx_slod.reduced.projection import SKETCHES, Projection
 from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.trajectory import Trajectory
@@ -43,90 +43,112 @@ class Forcing:
         return np.vstack([slopes[:1], slopes]) if len(slopes) else 0 * values
 
 
-def integrate(
-    projection: Projection,
-    modes: Modes | None,
-    forcing: Forcing,
-    initial: InitialState,
-    sampled: SampledSource,
-    progress: bool | None,
-) -> Trajectory:
-    """Step through the times: exactly in the `modes` where they serve, and else implicitly."""
-    dim = projection.dim
-    times, amplitudes = forcing.times, forcing.amplitudes
-    damped = initial.waves and "damping" in projection.terms
-    modes = None if damped or forcing.reaction else modes
-    state_space = projection.state_space if modes is None else modes.state_space
+class Integration:
+    """One run. It steps exactly in the modes where they serve, and else implicitly."""
 
-    def loads_at(steps: slice) -> Scalars:
-        loads = amplitudes[steps] @ state_space.inputs.T
+    def __init__(
+        self,
+        projection: Projection,
+        modes: Modes | None,
+        forcing: Forcing,
+        initial: InitialState,
+        sampled: SampledSource,
+    ) -> None:
+        """Choose the stepper, and start it."""
+        self._projection = projection
+        self._forcing = forcing
+        self._initial = initial
+        self._sampled = sampled
+        self._damped = initial.waves and "damping" in projection.terms
+        self._modes = modes = None if self._damped or forcing.reaction else modes
+        self._state_space = modes.state_space if modes else projection.state_space
+
+        project = self._state_space.tested if modes else projection.inverse_mass
+        position, *velocity = (project(m) if m.any() else m for m in initial.moments)
+        start = position, next(iter(velocity), None)
+        self._start = position
+        self._stepper = (
+            ModalStepper(modes.values, *start)
+            if modes
+            else ImplicitStepper(projection, *start, forcing.reaction)
+        )
+        self._dephasing = Dephasing(modes, position, *velocity) if modes and velocity else None
+
+    def run(self, progress: bool | None) -> Trajectory:
+        """Take all steps. Collective."""
+        projection, forcing = self._projection, self._forcing
+        times, amplitudes = forcing.times, forcing.amplitudes
+        dim = projection.dim
+        loads = self._loads(slice(1))
+        unknowns = np.empty(
+            (len(times), dim),
+            np.result_type(self._start, loads, amplitudes, *self._initial.moments),
+        )
+        unknowns[0] = self._start
+        sketch_loads = [loads[:, dim:]]
+        drift = np.zeros(len(times))
+        for start in _with_progress(len(times) - 1, progress):
+            steps, new = slice(start, start + _BATCH + 1), slice(start + 1, start + _BATCH + 1)
+            loads = self._loads(steps)
+            states = self._stepper.advance(times[steps], loads, amplitudes[steps])
+            unknowns = unknowns.astype(np.result_type(unknowns, states), copy=False)
+            unknowns[new] = states
+            sketch_loads.append(loads[1:, dim:].copy())
+            if self._dephasing:
+                drift[new] = self._dephasing(times[steps], loads, states)
+        return self._trajectory(unknowns, np.vstack(sketch_loads), drift)
+
+    def _loads(self, steps: slice) -> Scalars:
+        """A row for each step, over the unknowns and then the sketches."""
+        forcing = self._forcing
+        loads = forcing.amplitudes[steps] @ self._state_space.inputs.T
         if forcing.source is None:
             return loads
-        samples = [sampled(forcing.source_at(k)) for k in range(len(times))[steps]]
-        return loads + state_space.tested(projection.source_loads(np.transpose(samples)).T)
-
-    stepper: ModalStepper | ImplicitStepper
-    if modes is None:
-        position, *velocity = map(projection.inverse_mass, initial.moments)
-        stepper = ImplicitStepper(
-            projection, position, next(iter(velocity), None), forcing.reaction
+        samples = [self._sampled(forcing.source_at(k)) for k in range(len(forcing.times))[steps]]
+        return loads + self._state_space.tested(
+            self._projection.source_loads(np.transpose(samples)).T
         )
-    else:
-        position, *velocity = (
-            state_space.tested(m[None])[0] if m.any() else m for m in initial.moments
+
+    def _trajectory(self, unknowns: Scalars, sketch_loads: Scalars, drift: Floats) -> Trajectory:
+        """Read the outputs and the sketches off the states."""
+        projection, forcing, initial = self._projection, self._forcing, self._initial
+        amplitudes = forcing.amplitudes
+        readings, reactions = np.split(unknowns @ self._state_space.readings.T, [-SKETCHES], axis=1)
+        outputs = readings + amplitudes @ (projection.outputs @ projection.lifting).T
+        first = projection.trial.space.problem.layout.comm.allreduce(
+            projection.ports.outputs @ initial.values
         )
-        stepper = ModalStepper(modes.values, position, next(iter(velocity), None))
 
-    loads = loads_at(slice(1))
-    unknowns, sketch_loads = [position[None]], [loads[:, dim:]]
-    dephasing = Dephasing(modes, position, *velocity) if modes and velocity else None
-    drifts: list[Floats] = [np.zeros(1)]
-    with tqdm(
-        total=len(times) - 1,
-        desc="SLOD",
-        unit=" steps",
-        delay=1,
-        disable=not shows_progress(progress),
-    ) as bar:
-        for start in range(0, len(times) - 1, _BATCH):
-            steps = slice(start, start + _BATCH + 1)
-            loads = np.vstack([loads[-1:], loads_at(slice(start + 1, steps.stop))])
-            unknowns.append(stepper.advance(times[steps], loads[:, :dim], amplitudes[steps]))
-            sketch_loads.append(loads[1:, dim:].copy())
-            if dephasing:
-                drifts.append(dephasing(times[steps], loads[:, :dim], unknowns[-1]))
-            bar.update(len(loads) - 1)
+        slopes = forcing.rates(amplitudes)
+        rates = forcing.rates(slopes) if initial.waves else slopes
+        sketches = sketch_loads - reactions - rates @ projection.inertia.T
+        velocities = None
+        if self._damped and isinstance(self._stepper, ImplicitStepper):
+            velocities = projection.state(np.array(self._stepper.velocities), slopes)
+            drag = projection.tests[-SKETCHES:] @ projection.extended["damping"]
+            sketches = sketches - velocities @ drag.T
+        return Trajectory(
+            projection=projection,
+            amplitudes=amplitudes,
+            source=None if forcing.source is None else forcing.source_at,
+            reaction=forcing.reaction,
+            unknowns=unknowns,
+            modes=self._modes,
+            outputs=np.vstack([first, outputs[1:]]),
+            sketches=sketches,
+            times=forcing.times,
+            initial=initial,
+            rates=rates,
+            velocities=velocities,
+            drift=np.hypot(drift, Ringing(projection)(forcing.times, slopes))
+            if self._dephasing
+            else None,
+        )
 
-    slopes = forcing.rates(amplitudes)
-    velocities = None
-    if damped and isinstance(stepper, ImplicitStepper):
-        velocities = projection.state(np.array(stepper.velocities), slopes)
-    rates = forcing.rates(slopes) if initial.waves else slopes
-    readings = np.vstack([batch @ state_space.readings.T for batch in unknowns])
-    count = len(projection.outputs)
-    outputs = readings[:, :count] + amplitudes @ (projection.outputs @ projection.lifting).T
-    own = projection.ports.outputs @ initial.values
-    outputs = np.vstack([projection.trial.space.problem.layout.comm.allreduce(own), outputs[1:]])
-    tests = projection.tests[dim:]
-    sketches = np.vstack(sketch_loads) - readings[:, count:]
-    sketches = sketches - rates @ (tests @ (projection.extended["mass"] @ projection.lifting)).T
-    if velocities is not None:
-        sketches = sketches - velocities @ (tests @ projection.extended["damping"]).T
-    drift = None
-    if dephasing:
-        drift = np.hypot(np.concatenate(drifts), Ringing(projection)(times, slopes))
-    return Trajectory(
-        projection=projection,
-        amplitudes=amplitudes,
-        source=None if forcing.source is None else forcing.source_at,
-        reaction=forcing.reaction,
-        unknowns=np.vstack(unknowns),
-        vectors=state_space.vectors,
-        outputs=outputs,
-        sketches=sketches,
-        times=times,
-        initial=initial,
-        rates=rates,
-        velocities=velocities,
-        drift=drift,
-    )
+
+def _with_progress(steps: int, progress: bool | None) -> Iterable[int]:
+    """The first step of each batch. A run that takes over a second shows a bar."""
+    starts = range(0, steps, _BATCH)
+    if not shows_progress(progress):
+        return starts
+    return tqdm(starts, "SLOD", unit=" steps", unit_scale=_BATCH, delay=1)

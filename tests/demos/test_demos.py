@@ -23,7 +23,7 @@ WELLS = "--well 0 1 205 --well 20 1 200 --well 39 1 202 --well 5 3 0"
 
 #: A demo and its arguments. `{inputs}` is the folder that the fixture of that name fills.
 RUNS = {
-    "quickstart": ("quickstart", "--cells 128"),
+    "quickstart": ("quickstart", "--cells 128 --steps 200"),
     "random rock": ("permeability", "--layers 2 --direction x"),
     "strata": ("permeability", "{inputs}/strata.csv --cell-size 3 0.5 --boxes 8 6"),
     "strata in 3D": ("permeability", "{inputs}/k.npz --field 0 --kz-field kz --cell-size 20 10 2"),
@@ -32,7 +32,10 @@ RUNS = {
     "rod": ("conductivity", "{inputs}/rod.raw --shape 12 6 8 --dtype uint8 --dark 0 --bright 2"),
     "pores": ("conductivity", "--tol 0.01 --direction x"),
     "pipe": ("gmsh", "--material lining=4 --material 3=0.5"),
-    "heat": ("heat", f"{SMALL} --steps 10 --contrast 1"),
+    "heat": ("heat", "--cells 64 --boxes 8 --steps 200"),
+    "wells": ("wells", "--cells 48"),
+    "waves": ("waves", "--cells 64 --boxes 8 --frequency 2"),
+    "condensate": ("condensate", "--cells 48 --disorder 0 --beta 0 400"),
     "eigenvalues": ("eigenvalues", f"{SMALL} --count 4 --contrast 1"),
     "uniform solid": ("elasticity", "--cells 16 --boxes 4 --fibre 1"),
     "composite": ("elasticity", SMALL),
@@ -44,7 +47,7 @@ STRATA = np.geomspace(1, 1000, 24)[np.arange(24) * 7 % 24]
 #: Rendering takes longer than these small solves, so each demo does it in one run only.
 RENDERED = {
     1: {"stripes", "pipe", "heat", "eigenvalues", "uniform solid", "preconditioner", "contrast"},
-    2: {"quickstart", "channel"},
+    2: {"quickstart", "channel", "wells", "waves", "condensate"},
 }
 
 
@@ -112,6 +115,7 @@ def test_quickstart_solves_the_papers_problem(result):
     numbers = result("quickstart")
     assert (numbers["dim"], numbers["dofs"]) == (16**2, 129**2)
     assert 0 < numbers["error"] < 1.7e-3
+    assert numbers["heat_error"] < 5e-3
 
 
 def test_quickstart_writes_a_picture_and_a_paraview_file(parallel_output):
@@ -206,6 +210,7 @@ def test_conductivity_of_stripes_is_the_harmonic_or_arithmetic_mean(result):
     numbers = result("stripes")
     assert numbers["x"]["conductivity"] == pytest.approx(3 / (1 + 2 / 0.01), rel=1e-6)
     assert numbers["y"]["conductivity"] == pytest.approx((1 + 2 * 0.01) / 3, rel=1e-6)
+    assert numbers["tensor"] == pytest.approx(np.diag([3 / 201, 1.02 / 3]), abs=1e-9)
 
 
 def test_a_rod_in_an_insulator_conducts_by_its_share_of_the_cross_section(result):
@@ -255,24 +260,38 @@ def test_gmsh_names_the_groups_when_a_material_is_unknown(tmp_path):
         run("gmsh", "--material", "steel=2", "--output", tmp_path)
 
 
-def test_heat_follows_the_fourier_series(result):
+def test_the_heat_model_reads_what_the_fine_mesh_does(result):
     numbers = result("heat")
-    m, n = np.meshgrid(*2 * [np.arange(1, 200, 2)])
-    rates, weights = np.pi**2 * (m**2 + n**2), 64 / (np.pi**2 * m * n) ** 2
-    modes, exact, dt = 0.0, [0.0], 0.04
-    for source in [1] * 5 + [0] * 5:
-        modes = (modes + dt * source) / (1 + dt * rates)
-        exact.append(np.sum(weights * modes))
-    assert numbers["heat"] == pytest.approx(exact, rel=1e-2)
-    assert numbers["heat"] == pytest.approx(numbers["fine_heat"], rel=2e-3)
-    assert numbers["error"] < 8**-2
+    fine = np.array(numbers["fine_readings"])
+    assert np.abs(numbers["readings"] - fine).max() < 3e-3 * fine.max()
+    assert numbers["error"] < 5e-3
+
+
+def test_wells_settle_at_their_steady_heads(result):
+    numbers = result("wells")
+    assert numbers["settled"] == pytest.approx(numbers["heads"], rel=1e-6)
+    assert max(numbers["heads"]) < 0
+
+
+def test_a_wave_is_reciprocal_and_takes_its_time(result):
+    times, there, back = map(np.array, result("waves").values())
+    assert there == pytest.approx(back, abs=1e-6 * np.abs(there).max())
+    assert np.abs(there[times < 0.54]).max() < 1e-3 * np.abs(there).max()  # No speed is above 1.
+
+
+def test_a_condensate_lies_between_its_two_limits(result):
+    free, repelled = result("condensate")["values"]
+    assert free == pytest.approx(1, rel=1e-2)
+    assert 1 < repelled / np.sqrt(400 / np.pi) < 1.03
 
 
 def test_eigenvalues_are_upper_bounds_close_to_the_laplacians(result):
     numbers = result("eigenvalues")
     reduced, fine = np.array(numbers["eigenvalues"]), np.array(numbers["fine_eigenvalues"])
     assert reduced == pytest.approx(np.pi**2 * np.array([2, 5, 5, 8]), rel=1e-2)
-    assert np.all((fine <= reduced) & (reduced < 1.005 * fine))
+    assert np.all((fine <= reduced) & (reduced < 1.0001 * fine))
+    assert numbers["areas"][0] == pytest.approx(4 / 9, rel=1e-2)
+    assert numbers["areas"][1] < 0.05
 
 
 def test_uniform_solid_has_the_plane_strain_modulus(result):

@@ -44,7 +44,7 @@ def decoding(refusal: str) -> Iterator[None]:
     """
     try:
         yield
-    except SLODError:
+    except (SLODError, MemoryError):
         raise
     except Exception as error:
         raise SLODValueError(refusal) from error

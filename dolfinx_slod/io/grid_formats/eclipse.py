@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.io.grid_formats.eclipse_syntax import EDITS, Keyword, Record, find_keywords
-from dolfinx_slod.io.grid_formats.limits import require_value_count
+from dolfinx_slod.io.grid_formats.limits import require_few_changes, require_room
 from dolfinx_slod.io.grid_formats.notation import parse_number
 from dolfinx_slod.io.grid_formats.request import Request, Shape, grid_shape
 
@@ -21,10 +21,18 @@ _SIZE_KEYWORDS = ("DIMENS", "SPECGRID")
 # Common keywords whose numbers are not one for each cell.
 _NOT_PROPERTIES = re.compile(
     r"\w*DIMS|DIMENS|SPECGRID|COORD|COORDSYS|ZCORN|D[XYZ]V|MAPAXES|GDORIENT|GRIDFILE|PINCH|MINPV"
-    r"|MINPORV|NNC|NUMRES|NSTACK|MESSAGES|START|TITLE|TSTEP|DATES|BOX"
+    r"|MINPORV|NNC|NUMRES|NSTACK|MESSAGES|START|TITLE|TSTEP|DATES|BOX|AQU\w+"
 )
-# Between these keywords nothing concerns the main grid: a local refinement, or text to skip.
-_SKIPPED = {"CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "REFINE": "ENDFIN", "SKIP": "ENDSKIP"}
+# Common keywords that do have a number for each cell, whatever follows them in a file.
+_PROPERTIES = re.compile(
+    r"PERM[XYZR]|PORO|PORV|NTG|MULT(?:[XYZ]-?|PV)|TRAN[XYZ]|D[XYZ]|TOPS|ACTNUM"
+)
+# Those that a simulator multiplies, and does not replace, when they come again in the section EDIT.
+_MULTIPLIERS = re.compile(r"MULT(?:[XYZ]-?|PV)")
+# Keywords that may name an array without changing it.
+_REPORTS = re.compile(r"RPT\w*|TITLE|INCLUDE|IMPORT|PATHS|OUTSOL")
+# Between these keywords a local refinement is described, and not the main grid.
+_SKIPPED = {"CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "RADFIN4": "ENDFIN", "REFINE": "ENDFIN"}
 _ARITHMETIC: dict[str, Callable] = {
     "EQUALS": lambda _, value: value,
     "ADD": np.add,
@@ -66,9 +74,9 @@ def read_eclipse(text: str, request: Request) -> NDArray[np.float64]:
             "The file has no DIMENS or SPECGRID to tell the size of its grid. Pass `shape` as "
             "(ny, nx) or (nz, ny, nx)."
         )
-    require_value_count(math.prod(shape))
     sizes = (1, 1, *shape)[-3:]
     needed = _needed(steps, name)
+    _require_understood(keywords, needed)
     values = _evaluate(name, needed, sizes, request.decimal)
     if includes and includes[-1].line > needed[0].keyword.line:
         request.warn(
@@ -85,7 +93,7 @@ def _main_grid(keywords: list[Keyword]) -> Iterator[Keyword]:
             awaited = None if keyword.name == awaited else awaited
         elif keyword.name in _SKIPPED:
             awaited = _SKIPPED[keyword.name]
-        elif keyword.name == "END":
+        elif keyword.name in ("END", "ENDINC"):
             return
         else:
             yield keyword
@@ -121,7 +129,9 @@ def _steps(keywords: list[Keyword]) -> Iterator[Step]:
                     inherited = limits if any(limits) else inherited
                     target, operand = (second, first) if EDITS[keyword.name] else (first, second)
                     yield Step(keyword, target, inherited, operand)
-        elif keyword.holds_numbers and not _NOT_PROPERTIES.fullmatch(keyword.name):
+        elif _PROPERTIES.fullmatch(keyword.name) or (
+            keyword.holds_numbers and not _NOT_PROPERTIES.fullmatch(keyword.name)
+        ):
             yield Step(keyword, keyword.name, box)
 
 
@@ -137,39 +147,79 @@ def _needed(steps: list[Step], name: str) -> list[Step]:
     return needed[::-1]
 
 
+def _require_understood(keywords: list[Keyword], needed: list[Step]) -> None:
+    """Refuse what a simulator would apply to the needed arrays, and no step stands for."""
+    targets = {step.target for step in needed}
+    edit = next((keyword.line for keyword in keywords if keyword.name == "EDIT"), math.inf)
+    early = {step.target for step in needed if step.keyword.line < edit}
+    for step in needed:
+        if (
+            step.keyword.line > edit
+            and step.target in early
+            and _MULTIPLIERS.fullmatch(step.target)
+        ):
+            raise _unsupported(step.keyword, f"multiplies {step.target} in the section EDIT")
+    for keyword in keywords:
+        if keyword.name == "AQUNUM" and targets & {"PERMX", "PERMY", "PERMZ", "PORO", "PORV"}:
+            raise _unsupported(keyword, "replaces the values of some cells")
+        if keyword.name in EDITS or keyword.holds_numbers or _REPORTS.fullmatch(keyword.name):
+            continue
+        for record in keyword.records:
+            if named := targets.intersection(record.items(2)):
+                raise _unsupported(keyword, f"is unknown, and may change {min(named)}")
+
+
+def _unsupported(keyword: Keyword, what: str) -> SLODValueError:
+    return SLODValueError(
+        f"{keyword} {what}, which is not supported. Export the final values from the simulator, "
+        "or remove it."
+    )
+
+
 def _evaluate(
     name: str, steps: list[Step], sizes: Shape, decimal: str | None
 ) -> NDArray[np.float64]:
-    """Carry out the steps, on arrays that are masked where they have no value yet."""
-    targets = {step.target for step in steps}
-    require_value_count(len(targets) * math.prod(sizes))
-    arrays = {target: np.ma.masked_all(sizes) for target in targets}
+    """Carry out the steps, and keep track of the cells that have a value."""
     for step in steps:
+        _require_supported(step)
+    targets = {step.target for step in steps}
+    require_room(len(targets) * math.prod(sizes))
+    arrays = {target: np.zeros(sizes) for target in targets}
+    known = {target: np.zeros(sizes, dtype=bool) for target in targets}
+    boxes = [_slices(step, sizes) for step in steps]
+    require_few_changes(sum(arrays[name][box].size for box in boxes))
+    for step, box in zip(steps, boxes, strict=True):
         keyword = step.keyword
-        operand = parse_number(step.operand, ".")
-        is_arithmetic = keyword.name in _ARITHMETIC and operand is not None
-        if keyword.name in EDITS and keyword.name != "COPY" and not is_arithmetic:
-            raise SLODValueError(
-                f"{keyword} changes {step.target} in a way that is not supported. Export the "
-                "final values from the simulator, or remove that record."
-            )
-        box = _slices(step, sizes)
         present = arrays[step.target][box]
-        if is_arithmetic:
-            values = _ARITHMETIC[keyword.name](present, operand)
+        if keyword.name in _ARITHMETIC:
+            present[...] = _ARITHMETIC[keyword.name](present, parse_number(step.operand, "."))
+            if keyword.name == "EQUALS":
+                known[step.target][box] = True
         elif keyword.name == "COPY":
-            values = arrays[step.operand][box] if step.operand in arrays else np.ma.masked
+            present[...] = arrays[step.operand][box] if step.operand in arrays else 0
+            known[step.target][box] = known[step.operand][box] if step.operand in arrays else False
         else:
-            values = keyword.numbers(present.size, decimal).reshape(present.shape)
-        arrays[step.target][box] = values
+            present[...] = keyword.numbers(present.size, decimal).reshape(present.shape)
+            known[step.target][box] = True
 
-    unset = np.ma.count_masked(arrays[name])
+    unset = known[name].size - np.count_nonzero(known[name])
     if unset:
         raise SLODValueError(
             f"The file leaves {name} without a value in {unset} cells. Give it one in every "
             "cell, in this file: included files are not read."
         )
-    return arrays[name].data
+    return arrays[name]
+
+
+def _require_supported(step: Step) -> None:
+    """Refuse an edit other than a copy or arithmetic with a number."""
+    name = step.keyword.name
+    is_arithmetic = name in _ARITHMETIC and parse_number(step.operand, ".") is not None
+    if name in EDITS and name != "COPY" and not is_arithmetic:
+        raise SLODValueError(
+            f"{step.keyword} changes {step.target} in a way that is not supported. Export the "
+            "final values from the simulator, or remove that record."
+        )
 
 
 def _slices(step: Step, sizes: Shape) -> tuple[slice, ...]:

@@ -1,7 +1,8 @@
 """Cut a file in Eclipse's input language into keywords, records and numbers.
 
-A keyword starts a line. A slash ends a record, and the rest of its line is ignored, as is all
-that follows `--`. The item `n*v` stands for n times v, and `n*` for n defaults.
+A keyword starts a line, and words after it are a remark. A slash ends a record, and the rest of its
+line is ignored, as is all that follows `--`. The item `n*v` stands for n times v, and `n*` for n
+defaults.
 """
 
 import re
@@ -29,8 +30,10 @@ UNNAMED = "VALUES"
 
 _CLOSED_NUMBERS = re.compile(r"^[-+\d.eEdD*,\t \u00a0]*+/(?:\s|--|$)", re.MULTILINE)
 _REPEAT = re.compile(r"^[-+\d.eEdD,\t ]*+(?<=\d)\*", re.MULTILINE)
-_EQUALS = re.compile(r"^EQUALS\b", re.MULTILINE)
+_EQUALS = re.compile(r"^(?:EQUALS|SPECGRID|DIMENS)\b", re.MULTILINE)
 _KEYWORD = re.compile(r"\s*(?!(?i:nan|inf)\b)([A-Za-z][\w+-]*)(?!\S)")
+# SKIP300 is for the compositional simulator alone.
+_SKIP = re.compile(r"\s*+(SKIP(?:[13]00)?|ENDSKIP)(?![\w+])", re.IGNORECASE)
 _BEFORE_END = re.compile(r"(?:'[^']*'|[^/-]|-(?!-))*+")
 # A count of more digits than this is past any limit, and Python may refuse to convert it.
 _REPEAT_COUNT = re.compile(r"0*[1-9]\d{0,17}")
@@ -85,6 +88,8 @@ class Keyword:
         values = array("d")
         counts = array("q")
         total = 0
+        if not self.records:
+            raise SLODValueError(f"{self} has no values. Give it some, or remove it.")
         for number, count, item in self.records[0].runs(decimal):
             value = parse_number(item, decimal or ".")
             if value is None:
@@ -121,14 +126,16 @@ def is_eclipse(text: str) -> bool:
 def find_keywords(text: str) -> list[Keyword]:
     """Return the keywords of a file in their order."""
     keywords = [Keyword(UNNAMED, 1)]
-    for number, line in numbered_lines(text):
-        data, closes = _without_comment(line)
+    for number, line in _lines_in_force(text):
         keyword = keywords[-1]
+        data, closes = _without_comment(line, keyword)
         match = _KEYWORD.match(data)
         if match and not _awaits_records(keyword):
             keyword = Keyword(match[1].upper(), number)
             keywords.append(keyword)
             data = data[match.end() :]
+            if not (closes or keyword.name == "TITLE" or STARTS_WITH_VALUE.match(data)):
+                continue
         if not data.strip() and not closes:
             continue
         if not keyword.records or keyword.records[-1].closed:
@@ -139,9 +146,25 @@ def find_keywords(text: str) -> list[Keyword]:
     return keywords
 
 
-def _without_comment(line: str) -> tuple[str, bool]:
+def _lines_in_force(text: str) -> Iterator[tuple[int, str]]:
+    """Yield the lines but for those from SKIP to ENDSKIP, which may hold anything, anywhere."""
+    skipping = False
+    for number, line in numbered_lines(text):
+        if switch := _SKIP.match(line):
+            skipping = switch[1].upper() in ("SKIP", "SKIP100") or (
+                skipping and switch[1].upper() == "SKIP300"
+            )
+        elif not skipping:
+            yield number, line
+
+
+def _without_comment(line: str, keyword: Keyword) -> tuple[str, bool]:
     """Return the data in a line, and whether a slash follows it."""
-    if line.lstrip().startswith(("#", "//")):
+    start = line.lstrip()
+    # To a simulator, two slashes end what is open. Elsewhere some programs use them for comments.
+    if start.startswith("#") or (
+        start.startswith("//") and start.strip("/ \t") and not _awaits_records(keyword)
+    ):
         return "", False
     if "/" not in line:
         return line.partition("--")[0], False

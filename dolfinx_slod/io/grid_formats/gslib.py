@@ -23,11 +23,17 @@ _COUNT = r"([1-9]\d{0,8})"
 # Newer programs put nx, ny and nz after the number of variables, and SGeMS puts them in the title.
 _COUNT_LINE = re.compile(rf"{_COUNT}(?:\s+{_COUNT}\s+{_COUNT}\s+{_COUNT})?(?:\s+[-+.\deE]+)*")
 _SIZE_IN_TITLE = re.compile(rf"\({_COUNT}x{_COUNT}x{_COUNT}\)")
+# Training images have nothing but the sizes for a title, perhaps with an origin and a spacing.
+_SIZES_ALONE = re.compile(rf"{_COUNT}\s++{_COUNT}\s++{_COUNT}(?:\s++[-+.\deE]++)*+")
+# Others follow the title with the word `grid`, and lines for the sizes, the origin and the spacing.
+_GRID_SIZES = re.compile(rf"{_COUNT}\s++{_COUNT}(?:\s++{_COUNT})?")
 _ONLY_NUMBERS = re.compile(r'[-+.\deEdD\s,;"]*')
 # The count is in line 2. A few more lines allow for a title that someone has added.
 _HEAD_LINES = 5
 # The format's convention for a missing value.
 _MISSING = 1e21
+# That of SGeMS.
+_NO_DATA = -9966699
 
 
 class Header(NamedTuple):
@@ -43,7 +49,15 @@ def find_gslib_header(text: str) -> Header | None:
     lines = ((number, line.strip(_PADDING)) for number, line in numbered_lines(text))
     lines = (pair for pair in lines if pair[1])
     title = ""
+    stated = None
     for number, line in islice(lines, _HEAD_LINES):
+        if line.lower() == "grid" and number > 1:
+            stated = _GRID_SIZES.fullmatch(next(lines, (0, ""))[1])
+            if stated is None or not all(
+                _ONLY_NUMBERS.fullmatch(row) for _, row in islice(lines, 2)
+            ):
+                return None
+            continue
         counts = _COUNT_LINE.fullmatch(line)
         if counts and number > 1:
             break
@@ -64,9 +78,15 @@ def find_gslib_header(text: str) -> Header | None:
         last_line = number
     if len(names) < int(counts[1]):
         return None
-    in_title = _SIZE_IN_TITLE.search(title)
-    sizes = in_title.groups() if in_title else counts.groups()[1:]
-    return Header(names, grid_shape(*map(int, sizes)) if all(sizes) else None, last_line)
+    statements = stated, _SIZE_IN_TITLE.search(title), _SIZES_ALONE.fullmatch(title)
+    all_sizes = [match.groups("1") for match in statements if match]
+    all_sizes += [counts.groups()[1:]] if counts[2] else []
+    shapes = {grid_shape(*map(int, sizes)) for sizes in all_sizes}
+    if len(shapes) > 1:
+        raise SLODValueError(
+            f"The GSLIB header states the shapes {sorted(shapes)}. Remove the wrong one."
+        )
+    return Header(names, next(iter(shapes), None), last_line)
 
 
 def read_gslib(text: str, header: Header, request: Request) -> NDArray[np.float64]:
@@ -84,7 +104,7 @@ def read_gslib(text: str, header: Header, request: Request) -> NDArray[np.float6
     numbers = sheet.parse(request.decimal)
     sheet.require_width(numbers, width, "A GSLIB file has one value a line for each variable.")
     table = numbers.values.reshape(-1, width)
-    table[abs(table) >= _MISSING] = np.nan
+    table[(abs(table) >= _MISSING) | (table == _NO_DATA)] = np.nan
 
     if axes := coordinate_columns(header.names):
         return read_points(table, header.names, axes, request)

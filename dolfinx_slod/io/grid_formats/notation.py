@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dolfinx_slod.errors import SLODValueError
 
 # Fortran writes D for E, and drops the letter from an exponent of three digits.
-_FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dD]([+-]?\d+)|([+-]\d{3}))")
+_FORTRAN = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))(?:[dD]([+-]?\d+)|([+-]\d{3}))")
 # What could be a whole number with one thousands separator.
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {

@@ -10,6 +10,7 @@ from dolfinx_slod.io.grid_formats.eclipse import read_eclipse
 from dolfinx_slod.io.grid_formats.eclipse_syntax import is_eclipse
 from dolfinx_slod.io.grid_formats.esri import find_esri_header, read_esri
 from dolfinx_slod.io.grid_formats.gslib import find_gslib_header, read_gslib
+from dolfinx_slod.io.grid_formats.limits import require_few_empty_lines
 from dolfinx_slod.io.grid_formats.request import Request
 from dolfinx_slod.io.grid_formats.table import read_table
 
@@ -20,6 +21,7 @@ _RAW_SUFFIXES = (".raw", ".bin", ".vol")
 
 def read_text(content: bytes, request: Request) -> NDArray:
     """Return the grid in a text file, or its flat list of values where `shape` is to fold that."""
+    require_few_empty_lines(content)
     text = _decode(content)
     # Voxels may happen to be valid characters, but not those of numbers alone.
     if _BINARY.search(text) or (request.suffix in _RAW_SUFFIXES and not re.search("[0-9]", text)):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
 
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.io.grid_formats import geotiff
 from dolfinx_slod.io.grid_formats.content import decoding
 from dolfinx_slod.io.grid_formats.limits import require_unpacked_size, require_value_count
 from dolfinx_slod.io.grid_formats.pixels import grey_levels, palette_values
@@ -40,7 +41,10 @@ def read_tiff(content: bytes, request: Request) -> NDArray:
 
         stacks = _stacks(axes)
         bands = first.samplesperpixel if _has_bands(first) else 1
-        stack, band = divmod(_choose(list(stacks), bands, request), bands)
+        is_volume = (
+            request.field is None and count == 1 < bands and (request.shape or ())[:-2] == (bands,)
+        )
+        stack, band = (0, 0) if is_volume else divmod(_choose(list(stacks), bands, request), bands)
         numbers = list(stacks.values())[stack]
         require_value_count(len(numbers) * first.size // first.samplesperpixel)
         require_unpacked_size(len(numbers) * first.nbytes)
@@ -49,8 +53,10 @@ def read_tiff(content: bytes, request: Request) -> NDArray:
             samples = decode_pages([pages[number] for number in numbers], content)
         else:
             samples = upright(tiff.series[0].asarray(), first)[numbers]
-        values = samples[..., band] if bands > 1 else _pixel_values(samples, first, bool(imagej))
-        values = _true_values(values, first, imagej)
+        samples = samples if bands > 1 else _pixel_values(samples, first, bool(imagej))[..., None]
+        chosen = range(bands) if is_volume else [band]
+        values = np.concatenate([_true_values(samples[..., k], first, imagej, k) for k in chosen])
+        values = geotiff.north_up(values, first)
     return values[0, ::-1] if len(values) == 1 else values[:, ::-1]
 
 
@@ -126,13 +132,10 @@ def _pixel_values(samples: NDArray, page: TiffPage, from_imagej: bool) -> NDArra
     return grey_levels(samples[..., :colours], opaque)
 
 
-def _true_values(values: NDArray, page: TiffPage, imagej: dict) -> NDArray:
-    """Undo ImageJ's shift of signed values, and turn a GeoTIFF's mark for no data into NaN."""
+def _true_values(values: NDArray, page: TiffPage, imagej: dict, band: int) -> NDArray:
+    """Undo ImageJ's shift of signed values, and what GIS programs do."""
     if values.dtype.kind == "c":
         raise SLODValueError("The image holds complex numbers. Save its real part instead.")
     if all(imagej.get(key) == value for key, value in _IMAGEJ_SIGNED.items()):
         return values + np.float32(_IMAGEJ_SIGNED["c0"])
-    no_data = page.tags.valueof("GDAL_NODATA")
-    if no_data is not None:
-        return np.where(values == float(no_data.replace(",", ".")), np.nan, values)
-    return values
+    return geotiff.true_values(values, page, band)

@@ -2,11 +2,12 @@
 
 import struct
 from collections.abc import Sequence
+from importlib.util import find_spec
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import UnidentifiedImageError
-from tifffile import PHOTOMETRIC, TIFF, TiffFile, TiffPage
+from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffFile, TiffPage
 
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.io.grid_formats.image import open_image
@@ -39,9 +40,19 @@ def full_pages(tiff: TiffFile, content: bytes) -> list[TiffPage]:
     tifffile would fill in zeros for missing data.
     """
     pages = _chain(tiff, content)
-    pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages
+    if any(page.is_mask for page in pages):
+        raise SLODValueError(
+            "The TIFF file has a mask, which may hide some of its values. Mark those by a value "
+            "for no data instead: `gdalwarp -dstnodata`."
+        )
+    pages = [page for page in pages if not page.is_reduced] or pages
     first = pages[0]
     for page in pages:
+        if (0, 0) in zip(page.dataoffsets, page.databytecounts, strict=False):
+            raise SLODValueError(
+                "The TIFF file is sparse, or damaged: some of its tiles or strips are left out. "
+                "Write it whole, as `gdal_translate` does."
+            )
         ends = np.add(page.dataoffsets, page.databytecounts)
         missing = len(ends) < np.prod(page.chunked) or 0 in page.dataoffsets + page.databytecounts
         if missing or ends.max() > len(content):
@@ -103,19 +114,27 @@ def _describe(page: TiffPage) -> str:
 def _tifffile_decodes(page: TiffPage) -> bool:
     """Tell whether tifffile reads the page. For LZW and others it needs the large imagecodecs."""
     return (
-        page.compression in TIFF.DECOMPRESSORS
+        _has_codec(page)
         and page.predictor in TIFF.UNPREDICTORS
         and page.bitspersample in (1, 8, 16, 32, 64)
         and page.photometric in _COLOUR_MODELS
     )
 
 
+def _has_codec(page: TiffPage) -> bool:
+    """Tell whether tifffile can unpack the page. It lists ZSTD even where Python lacks that."""
+    if page.compression == COMPRESSION.ZSTD:
+        return any(map(find_spec, ("imagecodecs", "_zstd")))
+    return page.compression in TIFF.DECOMPRESSORS
+
+
 def _decode_with_pillow(pages: Sequence[TiffPage], content: bytes) -> NDArray:
     """Decode through Pillow's libtiff, and undo what Pillow does to the values for display."""
     first = pages[0]
     unsupported = SLODValueError(
-        f"Pixels of type {first.dtype} in this encoding (compression {int(first.compression)}) "
-        "cannot be decoded. Save the file uncompressed, or run `pip install imagecodecs`."
+        f"Pixels of type {first.dtype} in this encoding (compression "
+        f"{getattr(first.compression, 'name', first.compression)}) cannot be decoded. Save the "
+        "file uncompressed, or run `pip install imagecodecs`."
     )
     deep = first.bitspersample != 1 and np.dtype(first.dtype).itemsize > 1
     # Pillow keeps 8 bits of each of several samples, and mistakes the byte order of the rest.
@@ -132,10 +151,16 @@ def _decode_with_pillow(pages: Sequence[TiffPage], content: bytes) -> NDArray:
                 samples = np.atleast_3d(np.asarray(image.convert(mode) if mode else image))
                 if page.photometric == PHOTOMETRIC.MINISWHITE and image.mode in ("1", "L"):
                     samples = WHITE - samples
+                if image.mode == "L" and page.bitspersample in (2, 4):
+                    samples = samples // (WHITE // (2**page.bitspersample - 1))
                 # Pillow has neither signed bytes nor unsigned 32 bits, and wraps them around.
                 decoded.append(samples.astype(page.dtype) if page.dtype != bool else samples)
     except UnidentifiedImageError as error:
         raise unsupported from error
+    except OSError as error:  # Some builds of Pillow lack the later codecs.
+        if first.compression in (COMPRESSION.ZSTD, COMPRESSION.LERC, COMPRESSION.WEBP):
+            raise unsupported from error
+        raise
     if decoded[0].shape[-1] < min(first.samplesperpixel, 3):
         raise unsupported
     return np.stack(decoded)
