@@ -132,6 +132,8 @@ def case(name):
     }
     for peer, (setup, step) in fine_step(model, kind, run, fine).items():
         figures |= {f"{peer} setup": setup, f"{peer} step": step}
+    if fine.V.mesh.topology.dim == 3:  # pyMOR's own sparse solves would take minutes.
+        return figures
     figures["pymor setup"], basis = timed(lambda: by_pymor(kind, run, fine))
     outputs, _ = getattr(projected(fine, basis), kind)(**run, parts=parts)
     figures |= {"pymor dim": basis.shape[1], "pymor outputs": peak_errors(outputs, exact).max()}
@@ -168,8 +170,9 @@ def row(name, found):
         f"1/{step / found['step']:.0f}",
         f"{found['setup'] / step:.0f}",
         f"{max(payoff, 0):.0f}",
-        f"{found['pymor dim']}: {found['pymor outputs']:.0e}, {found['pymor setup'] / step:.0f} "
-        "steps",
+        f"{found['pymor dim']}: {found['pymor outputs']:.0e}, {found['pymor setup'] / step:.0f}"
+        if "pymor dim" in found
+        else "",
     ]
 
 
@@ -202,7 +205,7 @@ def main():
         "Our step",
         "Set-up in steps",
         "Pays after",
-        "pyMOR",
+        "pyMOR: functions, outputs, set-up",
     ]
     print_table(header, [row(name, found) for name, found in results.items()])
     for name, found in results.items():

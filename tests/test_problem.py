@@ -47,6 +47,14 @@ def test_random_problems(options):
     assert min(counts["right"], counts["warned"]) >= 2 if options else counts["right"] >= 14
 
 
+@pytest.mark.serial
+@pytest.mark.skipif(generator.COMPLEX, reason="these draws are those of the real build")
+@pytest.mark.parametrize("seed", [3192, 3313], ids=["mean_by_a_weak_term", "dependent_sources"])
+def test_hard_draws(seed):
+    verdict, detail = generator.verdict(generator.draw(seed))
+    assert verdict == "right", detail
+
+
 def test_a_penalty_that_fills_the_energy_does_not_end_the_iteration():
     domain = box(24)
     u, v = functions(domain, vector=True)

@@ -56,7 +56,7 @@ def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
 
 def galerkin_matrix(basis: Basis, operator: BrokenOperator, *, conjugate: bool) -> PETSc.Mat:
     """PᵀAP, or with `conjugate` PᴴAP. Collective."""
-    symmetric = operator.traits.symmetric
+    symmetric = operator.traits.symmetric and (operator.traits.real or not conjugate)
     return sum_of_products(basis, operator.cell_matrix, conjugate=conjugate, symmetric=symmetric)
 
 

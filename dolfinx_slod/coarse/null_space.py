@@ -66,7 +66,7 @@ class NullSpace:
         self._comm = layout.comm
         bases = _free_motions(operator, parts)
         self.count = sum(basis.shape[1] for basis in bases.values())
-        self.modes = self.loads = sparse.csc_array((len(layout.dofs), 0))
+        self.modes = self.loads = self._reactions = sparse.csc_array((len(layout.dofs), 0))
         self.free = np.zeros(0, dtype=bool)
         self.regularized = operator
         self.compliance = sparse.csr_array((0, 0))
@@ -77,6 +77,10 @@ class NullSpace:
     def net_forces(self, load: Scalars) -> Scalars:
         """Zᵀb for a broken load."""
         return self._comm.allreduce(self.modes.T @ load)
+
+    def resistance(self, values: Scalars) -> Scalars:
+        """(AZ)ᵀu for a broken function, free of the rounding errors of the stiffness."""
+        return self._comm.allreduce(self._reactions.T @ values)
 
     def balanced(self, load: Scalars) -> Scalars:
         """A broken load, less its net forces."""
@@ -138,7 +142,8 @@ class NullSpace:
         layout = self._layout
         motions = parts.motions * (layout.sharing > 0)[:, None]
         masses = layout.masses.repeat(layout.components)[:, None]
-        forces = _rigid_forces(operator, parts)
+        all_forces = _rigid_forces(operator, parts)
+        forces = all_forces * (layout.sharing > 0)[:, None]
         inertias = parts.grams(parts.of_dofs, motions, masses * motions)
         energies = parts.grams(parts.of_dofs, motions, forces)
         terms = parts.grams(parts.of_dofs, np.abs(motions), np.abs(forces))
@@ -148,6 +153,7 @@ class NullSpace:
             bases[part] = basis @ np.linalg.eigh(energy.real + energy.imag)[1]
 
         self.modes = _by_part(parts, bases, motions)
+        self._reactions = _by_part(parts, bases, all_forces)
         reactions = _by_part(parts, bases, forces)
         felt = self._comm.allreduce(abs(reactions).sum(axis=0))
         constants = np.abs(forces[:, : layout.components]).sum(axis=1)
@@ -181,7 +187,7 @@ def _rigid_forces(operator: BrokenOperator, parts: Parts) -> Scalars:
         weights[:, :c] = parts.motions[layout.element_dofs[:, :c]]
         weights[:, c:, c:] = parts.angle * np.eye(count - c)
         np.add.at(forces, layout.element_dofs, operator.rigid_loads @ weights)
-    return forces * (layout.sharing > 0)[:, None]
+    return forces
 
 
 def _compliance(basis: Floats, energies: Scalars, terms: Floats, held: Bools) -> sparse.coo_array:

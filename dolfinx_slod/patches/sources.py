@@ -34,6 +34,9 @@ from dolfinx_slod.patches.channels import FLAT, MOST_CHANNELS, Channels
 DEGREES = ("constant", "linear", "quadratic", "cubic")
 #: A cell's inner dofs tell a monomial from the earlier ones if this share of its load is new.
 _DISTINCT = 1e-4
+#: Several that are each just distinct may be dependent together. This keeps their Gram matrix
+#: definite, at the price that such a source is shorter than the others.
+_RIDGE = 1e-13
 
 
 @cache
@@ -109,6 +112,7 @@ def cell_polynomials(
     coefficients[0, 0] = 1
     if len(kept) > 1:
         gram = weighted.reshape(len(values), -1) @ values.reshape(len(values), -1).T
+        gram[kept[1:], kept[1:]] *= 1 + _RIDGE
         factor = np.linalg.cholesky(gram[np.ix_(kept, kept)] / gram[0, 0])
         coefficients[kept] = lapack.dtrtri(factor.T)[0]
     return Polynomials(centre, scales, channels, coefficients, loads @ coefficients)

@@ -106,7 +106,7 @@ def error_of(system: PreconditionedSystem, load: Scalars, values: Scalars) -> Sc
     def goal(error: Scalars) -> Floats:
         return _ESTIMATE_SLACK * system.norms.of_error(error) + floor
 
-    refined = refine(system, load - system.product(values), 0 * values, goal, MOST_STEPS)
+    refined = refine(system, system.residual(load, values), 0 * values, goal, MOST_STEPS)
     if refined.exhausted:
         raise NotReachedError(
             "The error could not be estimated: the iteration had not converged after "
@@ -132,7 +132,7 @@ def refine(
     changes: list[Floats] = []
     steps = 0
     while True:
-        coarse, residual = system.deflate(load - system.product(values))
+        coarse, residual = system.deflate(system.residual(load, values))
         z = system.precondition(residual)
         allowed = goal(values + coarse + z)
         coarse_sizes = norms.of_error(coarse)

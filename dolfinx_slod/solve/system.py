@@ -89,6 +89,18 @@ class PreconditionedSystem:
         forces[self._layout.held] = 0
         return forces
 
+    def residual(self, load: Scalars, values: Scalars) -> Scalars:
+        """b − Au. Its net forces are taken apart, since a weak term magnifies their rounding."""
+        residual = load - self.product(values)
+        null_space = self.problem.null_space
+        if null_space.free.all() or not self.problem.operator.traits.symmetric:
+            return residual
+        scatter = self._layout.from_dofs
+        net = null_space.net_forces(self._layout.split_load(load))
+        net = net - null_space.resistance(scatter.gather(values))
+        rest = null_space.balanced(self._layout.split_load(residual))
+        return scatter.add(rest + null_space.loads @ net)
+
     def deflate(self, residual: Scalars) -> tuple[Scalars, Scalars]:
         """The part of the error that is known exactly, and the residual of the rest.
 

@@ -141,16 +141,15 @@ def test_the_last_input_of_a_file_holds_the_conditions_that_stay(tmp_path):
 
 
 @pytest.mark.complex_build
-@pytest.mark.parametrize("kind", ["heat", "wave"])
-@pytest.mark.parametrize("factor", [1, 1 + 0.3j])
+@pytest.mark.parametrize(("kind", "factor"), [("heat", 1), ("heat", 1 + 0.3j), ("wave", 1)])
 def test_complex_numbers(kind, factor):
+    """Waves with a complex stiffness grow without bound, so there is no such case."""
     arguments = rough()
     mesh = arguments["a"].arguments()[0].ufl_function_space().mesh
     arguments["a"] = constant(mesh, factor) * arguments["a"]
     arguments |= {"bcs": arguments["bcs"][1:]}
     amplitudes = np.outer(np.sin(2 * TIMES) ** 4, [1j, 1 + 1j, 2j])
-    outputs, error, _ = compared(
-        arguments, kind, TIMES, amplitudes, lambda x, t: 1j * t * wandering(x, t)
-    )
+    run = TIMES, amplitudes, lambda x, t: 1j * t * wandering(x, t)
+    outputs, error, _ = compared(arguments, kind, *run, options=SMALL if kind == "heat" else {})
     assert outputs < 5e-3
     assert error < 3e-2
