@@ -1,6 +1,7 @@
 """How fast patches localize: their Steklov modes, the decay of these, and σ."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,11 +11,14 @@ from dolfinx import fem
 
 from dolfinx_slod.analysis.ensemble import EnsembleStudy, study_ensemble
 from dolfinx_slod.analysis.fits import Fit
+from dolfinx_slod.analysis.grid import GridPatch, checked_grid, with_contrast
+from dolfinx_slod.analysis.mode_decay import ModeDecay
 from dolfinx_slod.analysis.one_patch import Request, study_patch
 from dolfinx_slod.analysis.patch_study import PatchStudy
 from dolfinx_slod.analysis.sigma_map import SigmaMap, measure_all
 from dolfinx_slod.analysis.subject import checked_problem, degree_of
-from dolfinx_slod.errors import SLODTypeError, collective, require_integer
+from dolfinx_slod.analysis.sweep import Sweep
+from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective, require_integer
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.resources import blas_threads
@@ -22,11 +26,15 @@ from dolfinx_slod.resources import blas_threads
 __all__ = [
     "EnsembleStudy",
     "Fit",
+    "ModeDecay",
     "PatchStudy",
     "SigmaMap",
+    "Sweep",
     "analyze_ensemble",
+    "analyze_grid",
     "analyze_patch",
     "map_sigma",
+    "sweep",
 ]
 
 
@@ -40,6 +48,7 @@ def analyze_patch(
     sources: str = "constant",
     count: int | None = None,
     weighted: bool = False,
+    solve: bool = True,
 ) -> PatchStudy:
     """Study the patches of 1 to `layers` layers around one coarse cell. Collective.
 
@@ -58,6 +67,8 @@ def analyze_patch(
         count: Find at most so many modes, which saves time on a large rim. The default is all.
         weighted: Weigh the rim by the coefficient: a(ψ, v) = λ (A ψ, v) there. This changes the
             modes, their eigenvalues and their interior norms, and nothing else.
+        solve: Also run the method on the whole mesh, which costs a build for each number of
+            layers. Without that, `error` and `stability` are NaN.
 
     Raises:
         SLODError: For any other form, a problem that `SLODSpace` refuses, or a patch without a rim.
@@ -76,6 +87,7 @@ def analyze_patch(
         sources=sources,
         count=count,
         weighted=weighted,
+        solve=solve,
     )
     with blas_threads():
         return study_patch(fine, request)
@@ -94,6 +106,7 @@ def analyze_ensemble(
     count: int | None = None,
     weighted: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    solve: bool = True,
 ) -> EnsembleStudy:
     """Run `analyze_patch` for each of `size` coefficients. Collective on `comm`.
 
@@ -113,6 +126,7 @@ def analyze_ensemble(
         count: Likewise.
         weighted: Likewise.
         comm: The ranks that take part.
+        solve: As for `analyze_patch`.
 
     Raises:
         SLODError: On all ranks, if `analyze_patch` refuses a sample.
@@ -133,6 +147,7 @@ def analyze_ensemble(
         sources=sources,
         count=count,
         weighted=weighted,
+        solve=solve,
     )
     with collective(comm):
         size = require_integer("size", size)
@@ -149,8 +164,9 @@ def map_sigma(
     coarse: Coarse,
     layers: int,
     sources: str = "constant",
+    solve: bool = True,
 ) -> SigmaMap:
-    """The σ_T of `analyze_patch` for every coarse cell. The ranks share the patches. Collective.
+    """The σ_T of `analyze_patch` and the method's error, for every coarse cell. Collective.
 
     Args:
         a: As for `analyze_patch`.
@@ -158,6 +174,7 @@ def map_sigma(
         coarse: The coarse cells, as for `SLODSpace`.
         layers: The layers of each patch.
         sources: As for `analyze_patch`.
+        solve: Likewise.
 
     Raises:
         SLODError: For a form that `analyze_patch` refuses.
@@ -171,4 +188,101 @@ def map_sigma(
         layers = require_integer("layers", layers)
         degree = degree_of(sources)
     with blas_threads():
-        return measure_all(checked_problem(fine, coarse, degree), layers)
+        return measure_all(checked_problem(fine, coarse, degree), layers, solve=solve)
+
+
+def analyze_grid(
+    values: npt.ArrayLike,
+    *,
+    contrast: float | None = None,
+    layers: int | None = None,
+    box_size: int | None = None,
+    refine: int | None = None,
+    point: npt.ArrayLike | None = None,
+    cell_size: npt.ArrayLike | None = None,
+    sources: str = "constant",
+    count: int | None = None,
+    weighted: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> PatchStudy:
+    """`analyze_patch` for −div(A grad u), with A from a grid of values. Collective on `comm`.
+
+    The longest side of the grid is scaled to 1. Only a window is meshed: the largest patch and one
+    more layer of coarse cells. No flow crosses its sides, and `error` is measured on it.
+
+    Args:
+        values: A 2D or 3D grid, as `read_grid` returns it.
+        contrast: Map the values linearly onto [1 / contrast, 1]. By default they stay.
+        layers: Those of the largest patch. The default is 4, and 2 in 3D.
+        box_size: The fine cells along a coarse cell. The default is 8, and 4 in 3D.
+        refine: The fine cells along a value. The default is 1, or as many as let the window fit.
+        point: The centre of the patch along x, y and z, counted in values. The default is the
+            middle.
+        cell_size: The proportions of a cell along x, y and z. By default they are equal.
+        sources: As for `analyze_patch`.
+        count: Likewise, but in 3D the default is 60.
+        weighted: Likewise.
+        comm: The ranks that take part.
+
+    Raises:
+        SLODError: If a value in the window is not positive, or the patch has no rim.
+
+    Example:
+        >>> values = np.random.default_rng(0).uniform(0.01, 1, (40, 40))
+        >>> slod.study.analyze_grid(values, layers=1).layers
+        array([1])
+    """
+    with collective(comm):
+        grid = checked_grid(values)
+        grid = grid if contrast is None else with_contrast(grid, contrast)
+        patch = GridPatch.checked(
+            grid,
+            point=point,
+            cell_size=cell_size,
+            layers=layers,
+            box_size=box_size,
+            refine=refine,
+            count=count,
+        )
+        window = patch.window(grid)
+    a = patch.operator(comm, window).a
+    return analyze_patch(a, **patch.arguments(window), sources=sources, weighted=weighted)
+
+
+def sweep(
+    analyze: Callable[..., PatchStudy | EnsembleStudy],
+    *arguments: Any,
+    over: str,
+    values: Iterable[object],
+    **options: Any,
+) -> Sweep:
+    """Make a study for each value of one keyword argument. Collective.
+
+    Args:
+        analyze: `analyze_grid`, `analyze_patch`, `analyze_ensemble`, or a function of your own
+            that returns what they do.
+        *arguments: Its positional arguments.
+        over: The keyword to vary. For `analyze_grid` it may be "contrast", "box_size", "refine" or
+            "sources", among others.
+        values: The values that it takes.
+        **options: The keywords that stay.
+
+    Raises:
+        SLODError: If there is no value, or `analyze` refuses one.
+
+    Example:
+        >>> rock = np.random.default_rng(0).random((40, 40)) < 0.5
+        >>> found = slod.study.sweep(
+        ...     slod.study.analyze_grid, rock, over="contrast", values=[10, 1e6], layers=1
+        ... )
+        >>> bool(found.studies[0].error < found.studies[1].error)
+        True
+    """
+    values = (values,) if isinstance(values, str) else tuple(values)
+    if not values or over in options or over == "layers":
+        raise SLODValueError(
+            "A sweep needs at least one of `values`, for a keyword that is not given as well. "
+            "`layers` needs no sweep: every study runs through them."
+        )
+    studies = tuple(analyze(*arguments, **options, **{over: value}) for value in values)
+    return Sweep(over, values, studies, studies[0]._comm)

@@ -1,6 +1,7 @@
 """The command `dolfinx-slod`, as a user meets it."""
 
 import ast
+import json
 import os
 import re
 import shutil
@@ -135,7 +136,8 @@ def test_the_defaults_of_a_study_suit_the_grid(command, shape):
     np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, shape))
     status, output, errors = command("study grid.npy --layers 1")
     assert (status, errors) == (0, "")
-    assert output.count("Note:") == ("not resolved" in output)
+    assert output.count("Note:") <= 1
+    assert "Note:" in output or "not resolved" not in output
     assert 0 < sigma_in("output") < 1e-2
 
 
@@ -152,6 +154,52 @@ def test_a_picture_is_studied_at_a_stated_contrast(command):
     assert "A = 0.01 to 1" in command("study rock.png --layers 1 --output picture")[1]
     command("study rock.npz --field A --layers 1 --output values")
     assert sigma_in("picture") == pytest.approx(sigma_in("values"), rel=1e-8)
+
+
+def test_a_sweep_has_the_rows_of_its_single_studies(command):
+    line = "study --random checkerboard --seed 3 --layers 2 --box-size 4 --shape 30 30"
+    assert command(f"{line} --sweep contrast=10,1e5 --format svg --output swept")[0] == 0
+    rows = np.genfromtxt("swept/sweep.csv", delimiter=",", names=True)
+    assert rows[["contrast", "layers"]].tolist() == [(10, 1), (10, 2), (1e5, 1), (1e5, 2)]
+    command(f"{line} --contrast 1e5 --format pdf")
+    single = np.genfromtxt("output/layers.csv", delimiter=",", names=True)
+    for name in ("sigma", "chosen_sigma", "stability", "error"):
+        assert rows[name][2:] == pytest.approx(single[name], rel=1e-6)
+    assert "<svg" in Path("swept/sweep.svg").read_text()
+    assert Path("output/study.pdf").read_bytes().startswith(b"%PDF")
+    record = json.loads(Path("swept/study.json").read_text())
+    assert (record["version"], record["input"]["seed"]) == (slod.__version__, 3)
+    assert [(s["contrast"], s["refine"]) for s in record["settings"]] == [(10, 1), (1e5, 1)]
+
+
+@pytest.mark.parametrize("kind", ["uniform", "lognormal", "checkerboard", "channel"])
+def test_an_ensemble_is_the_studies_of_its_seeds(command, kind):
+    line = f"study --random {kind} --layers 1 --box-size 4 --shape 20 20"
+    sigma = []
+    for seed in (5, 6):
+        command(f"{line} --seed {seed}")
+        sigma.append(sigma_in("output"))
+    assert sigma[0] != sigma[1]
+    assert command(f"{line} --seed 5 --samples 2 --sweep sources=constant")[0] == 0
+    rows = np.genfromtxt("output/sweep.csv", delimiter=",", names=True)
+    assert rows["sigma"] == pytest.approx(np.mean(sigma))
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_study_replaces_the_one_before_and_nothing_else(command, recorded):
+    np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, (20, 20)))
+    line = "--layers 1 --box-size 4 --point 9 9 grid.npy"
+    assert command(f"study --map 1 {line}")[0] == 0
+    Path("output/notes.png").write_text("mine")
+    if not recorded:
+        Path("output/study.json").unlink()
+    before = sorted(os.listdir("output"))
+    assert command(f"study {line} --refine 1 --layers 9")[0] != 0
+    assert sorted(os.listdir("output")) == before
+    command(f"study {line}")
+    after = set(os.listdir("output"))
+    assert {"notes.png", "study.png"} <= after
+    assert not {"map.png", "sigma_map.csv"} & after
 
 
 @pytest.mark.parametrize(
@@ -171,6 +219,15 @@ def test_a_picture_is_studied_at_a_stated_contrast(command):
         ("study grid.txt --sources auto", "invalid choice"),
         ("study grid.txt --point 1", "--point 2 numbers"),
         ("study grid.txt --point 1 5", "2 × 2 values"),
+        ("study grid.txt --contrast 0.01", "swap the phases"),
+        ("study mesh.msh", "not a grid"),
+        ("study two.npz", "--field"),
+        ("study grid.txt --random uniform", "Exactly one input"),
+        ("study grid.txt --samples 3", "--samples is for --random"),
+        ("study grid.txt --sweep layers=1,2", "contrast, box-size, refine, sources"),
+        ("study grid.txt --sweep refine=1,x", "x is not a positive number"),
+        ("study grid.txt --sweep refine=40 --refine 3", "leave out --refine"),
+        ("study --random channel --shape 99999 99999", "values"),
         ("study grid.txt --refine 1", "raise --refine"),
         ("study grid.txt --layers 1 --output grid.txt/results", "Cannot write"),
     ],
@@ -178,6 +235,8 @@ def test_a_picture_is_studied_at_a_stated_contrast(command):
 def test_a_mistake_gets_one_line(command, line, cure):
     Path("grid.txt").write_text("1 2\n3 4")
     Path("negative.txt").write_text("1 2\n3 -4")
+    Path("mesh.msh").write_text("$MeshFormat\n4.1 0 8\n$EndMeshFormat")
+    np.savez("two.npz", a=np.ones((2, 2)), b=np.ones((2, 2)))
     Path("list.txt").write_text("1 2 3 4")
     status, _, errors = command(line)
     (message,) = errors.splitlines()

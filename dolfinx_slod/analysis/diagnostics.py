@@ -22,6 +22,8 @@ from dolfinx_slod.patches.responses import Patch
 
 #: The Gram matrix has a unit diagonal, so this target lies just below all its eigenvalues.
 _BELOW_SPECTRUM = -1e-14
+#: Eigenvalues that are skipped are nearly zero, and would drown the next one at that target.
+_BELOW_SKIPPED = -1e-7
 #: Sources whose Riesz bounds are further apart than this are dependent to working precision.
 _RIESZ_RATIO = 1e-13
 
@@ -61,6 +63,20 @@ def localization_errors(space: CoarseSpace) -> Floats:
 
 def riesz_bounds(space: CoarseSpace) -> tuple[float, float]:
     """The extreme eigenvalues of the Gram matrix of the normalized sources. Collective."""
+    lower, upper = _gram_extremes(space, skipped=0)
+    enriched = space.basis.dim > space.basis.layout.comm.allreduce(len(space.problem.sources))
+    if lower < _RIESZ_RATIO * upper and not enriched and not space.problem.null_space.count:
+        warn(f"The sources are nearly dependent. {DEPENDENCE_CURE}")
+    return lower, upper
+
+
+def stability(space: CoarseSpace) -> float:
+    """Their ratio. A mode of the null space needs no source, and so does not count. Collective."""
+    lower, upper = _gram_extremes(space, min(space.problem.null_space.count, space.basis.dim - 1))
+    return lower / upper
+
+
+def _gram_extremes(space: CoarseSpace, skipped: int) -> tuple[float, float]:
     basis = space.basis
     sources = space.problem.sources
     scaled = basis.strengths.matrix.copy()
@@ -71,15 +87,11 @@ def riesz_bounds(space: CoarseSpace) -> tuple[float, float]:
     adjoint = scaled.hermitianTranspose(PETSc.Mat())
     gram = adjoint.matMult(scaled)
     try:
-        lower = max(_eigenvalue(gram, lowest=True), 0.0)
-        upper = _eigenvalue(gram, lowest=False)
+        lower = _eigenvalue(gram, lowest=True, skipped=skipped)
+        return max(lower, 0.0), _eigenvalue(gram, lowest=False)
     finally:
         for item in (scaled, adjoint, gram, left, right):
             item.destroy()
-    enriched = basis.dim > basis.layout.comm.allreduce(len(sources))
-    if lower < _RIESZ_RATIO * upper and not enriched and not space.problem.null_space.count:
-        warn(f"The sources are nearly dependent. {DEPENDENCE_CURE}")
-    return lower, upper
 
 
 def _transposed_condenser(problem: PartitionedProblem) -> Condenser:
@@ -106,21 +118,21 @@ def _source_norms(basis: Basis) -> Floats:
     return np.sqrt(basis.sum_over_cells(squares))
 
 
-def _eigenvalue(matrix: PETSc.Mat, *, lowest: bool) -> float:
+def _eigenvalue(matrix: PETSc.Mat, *, lowest: bool, skipped: int = 0) -> float:
     solver = SLEPc.EPS().create(matrix.comm)
     try:
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setDimensions(1, min(40, matrix.size[0]))
+        solver.setDimensions(1 + skipped, min(40 + 2 * skipped, matrix.size[0]))
         solver.setTolerances(1e-8, 2000)
         if lowest:
             solver.getST().setType(SLEPc.ST.Type.SINVERT)
             use_factorization(solver.getST().getKSP().getPC(), definite=not COMPLEX)
-            solver.setTarget(_BELOW_SPECTRUM)
+            solver.setTarget(_BELOW_SKIPPED if skipped else _BELOW_SPECTRUM)
             solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         solver.solve()
-        if not solver.getConverged():
+        if solver.getConverged() <= skipped:
             raise SLODError("SLEPc did not converge on a Riesz bound. Try fewer coarse cells.")
-        return float(solver.getEigenvalue(0).real)
+        return float(solver.getEigenvalue(skipped).real)
     finally:
         solver.destroy()

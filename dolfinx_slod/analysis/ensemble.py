@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_slod.analysis.fits import Fit
 from dolfinx_slod.analysis.one_patch import Request, study_patch
-from dolfinx_slod.analysis.patch_study import PatchStudy
+from dolfinx_slod.analysis.patch_study import PER_LAYER, PatchStudy
 from dolfinx_slod.analysis.plots import Panels
 from dolfinx_slod.analysis.tables import Table, write_tables
 from dolfinx_slod.arrays import Floats, Ints
@@ -36,6 +36,9 @@ class EnsembleStudy:
         interior_norms: The interior norms of the modes.
         singular_values: Those of the restriction to the interior.
         sigma: σ_T for each of the `layers`.
+        chosen_sigma: That of the sources that the method chose.
+        stability: The stability of the basis.
+        error: The method's error.
         layers: The numbers of layers 1, ..., ℓ.
         mode_fits: The `mode_fit` of each sample.
         sigma_fits: Its `sigma_fit`.
@@ -45,11 +48,13 @@ class EnsembleStudy:
     interior_norms: Floats
     singular_values: Floats
     sigma: Floats
+    chosen_sigma: Floats
+    stability: Floats
+    error: Floats
     layers: Ints
     mode_fits: tuple[Fit, ...]
     sigma_fits: tuple[Fit, ...]
-    _resolved_modes: int
-    _resolved_layers: int
+    _samples: tuple[PatchStudy, ...]
     _comm: MPI.Comm
 
     def __repr__(self) -> str:
@@ -62,7 +67,9 @@ class EnsembleStudy:
         for name in ("eigenvalues", "interior_norms", "singular_values"):
             rows = getattr(self, name)
             tables[f"ensemble_{name}.csv"] = {"k": np.arange(rows.shape[1]), **_quantiles(rows)}
-        tables["ensemble_sigma.csv"] = {"layers": self.layers, **_quantiles(self.sigma)}
+        for name in PER_LAYER:
+            rows = getattr(self, name)
+            tables[f"ensemble_{name}.csv"] = {"layers": self.layers, **_quantiles(rows)}
 
         columns = {"sample": list(range(len(self.sigma)))}
         for kind, fits in (("mode", self.mode_fits), ("sigma", self.sigma_fits)):
@@ -71,18 +78,33 @@ class EnsembleStudy:
         tables["ensemble_fits.csv"] = columns
         write_tables(self._comm, directory, tables)
 
-    def plot(self, figure: "Figure | None" = None, *, label: str | None = None) -> "Figure":
+    def plot(
+        self,
+        figure: "Figure | None" = None,
+        *,
+        label: str | None = None,
+        quantities: Sequence[str] | None = None,
+    ) -> "Figure":
         """As `PatchStudy.plot`, with the medians, and bands from 10 to 90%. Not collective."""
-        panels = Panels(figure)
-        median, band = _median_and_band(self.eigenvalues)
-        panels.eigenvalues(median, band)
+        panels = Panels(figure, quantities, label)
+        panels.over_modes("eigenvalues", *_median_and_band(self.eigenvalues))
         median, band = _median_and_band(self.interior_norms)
-        panels.interior_norms(median, self._resolved_modes, band)
-        median, band = _median_and_band(self.singular_values[:, : self.eigenvalues.shape[1]])
-        panels.singular_values(median, band)
-        median, band = _median_and_band(self.sigma)
-        panels.sigma(self.layers, median, self._resolved_layers, label, band)
+        bounds = np.median(_stacked([sample.interior_bounds for sample in self._samples]), axis=0)
+        modes = min(sample.resolved_modes for sample in self._samples)
+        panels.interior_norms(median, bounds, modes, band)
+        singular_values = self.singular_values[:, : self.eigenvalues.shape[1]]
+        panels.over_modes("singular_values", *_median_and_band(singular_values))
+        resolved = min(sample.resolved_layers for sample in self._samples)
+        for name in PER_LAYER:
+            median, band = _median_and_band(getattr(self, name))
+            panels.over_layers(name, self.layers, median, resolved, band)
         return panels.figure
+
+    def _layer_table(self) -> Table:
+        return _medians([sample._layer_table() for sample in self._samples])
+
+    def _mode_table(self) -> Table:
+        return _medians([sample._mode_table() for sample in self._samples])
 
 
 def study_ensemble(
@@ -120,18 +142,21 @@ def study_ensemble(
 
 
 def _joined(comm: MPI.Comm, studies: Sequence[PatchStudy]) -> EnsembleStudy:
+    arrays = ("eigenvalues", "interior_norms", "singular_values", *PER_LAYER)
     return EnsembleStudy(
-        eigenvalues=_stacked([study.eigenvalues for study in studies]),
-        interior_norms=_stacked([study.interior_norms for study in studies]),
-        singular_values=_stacked([study.singular_values for study in studies]),
-        sigma=_stacked([study.sigma for study in studies]),
+        **{name: _stacked([getattr(study, name) for study in studies]) for name in arrays},
         layers=studies[0].layers,
         mode_fits=tuple(study.mode_fit for study in studies),
         sigma_fits=tuple(study.sigma_fit for study in studies),
-        _resolved_modes=min(study.resolved_modes for study in studies),
-        _resolved_layers=min(study.resolved_layers for study in studies),
+        _samples=tuple(studies),
         _comm=comm,
     )
+
+
+def _medians(tables: Sequence[Table]) -> Table:
+    """Each entry's median, in the type of its column."""
+    columns = {name: _stacked([np.asarray(t[name]) for t in tables]) for name in tables[0]}
+    return {name: np.median(rows, axis=0).astype(rows.dtype) for name, rows in columns.items()}
 
 
 def _stacked(rows: Sequence[Floats]) -> Floats:

@@ -12,14 +12,24 @@ _FLOOR = 1e-12
 #: A mode is resolved with so many dofs along a wavelength. Linear elements then overestimate
 #: its eigenvalue by about a tenth.
 _DOFS_PER_WAVE = 6
+#: Values show decay if they fall by this factor, and the law explains this share of it,
+_FALL = 10.0
+_EXPLAINED = 0.9
+#: and, from so many values on, the rates of their two halves are within this factor.
+_HALVES = 4
+_STEADY = 2.0
 
 
 @dataclass(frozen=True)
 class Fit:
     """The law C exp(−c x^p), fitted to the logarithms of some values by least squares.
 
+    There is a rate only if the values show such a decay. They must fall by a factor of 10, the
+    law must explain 90% of their variance, and their second half must fall at half to twice the
+    rate of the first.
+
     Attributes:
-        rate: Its c; NaN with fewer than two values.
+        rate: Its c; NaN if the values show no decay, or are fewer than two.
         constant: Its C.
         power: Its p, which is given.
         r_squared: The share of the variance of the logarithms that it explains: 1 if the law
@@ -45,12 +55,13 @@ class Fit:
             remarks.insert(0, f"R² = {self.r_squared:.3f}")
         if not self.resolved:
             remarks.append("not resolved")
-        return f"{self.rate:.3g} ({', '.join(remarks)})"
+        missing = "no decay" if self.points > 1 else "no rate"
+        rate = missing if np.isnan(self.rate) else f"{self.rate:.3g}"
+        return f"{rate} ({', '.join(remarks)})"
 
 
-def fit_modes(norms: Floats, dimension: int, resolved_modes: int) -> Fit:
-    """Fit C exp(−c k^(1/(d−1))) to the largest norm from mode k on."""
-    bounds = np.maximum.accumulate(norms[::-1])[::-1]
+def fit_modes(bounds: Floats, dimension: int, resolved_modes: int) -> Fit:
+    """Fit C exp(−c k^(1/(d−1))) to a bound on the norms from mode k on."""
     resolved = not _above_floor(bounds)[resolved_modes:].any()
     return _fit(np.arange(len(bounds)), bounds, 1 / (dimension - 1), resolved)
 
@@ -88,4 +99,17 @@ def _fit(x: Ints, values: Floats, power: float, resolved: bool) -> Fit:
     if points > 2 and np.ptp(logarithms) > 0:
         residuals = logarithms - (slope * abscissae + intercept)
         r_squared = float(1 - residuals.var() / logarithms.var())
+    if r_squared < _EXPLAINED or not _falls_steadily(abscissae, logarithms):
+        return Fit(np.nan, np.nan, power, r_squared, points, resolved)
     return Fit(-float(slope), float(np.exp(intercept)), power, r_squared, points, resolved)
+
+
+def _falls_steadily(x: Floats, logarithms: Floats) -> bool:
+    if logarithms[0] - logarithms[-1] < np.log(_FALL):
+        return False
+    if len(x) < _HALVES:
+        return True
+    middle = int(np.clip(np.searchsorted(x, (x[0] + x[-1]) / 2), 1, len(x) - 2))
+    halves = slice(middle + 1), slice(middle, None)
+    first, second = (-np.polyfit(x[half], logarithms[half], 1)[0] for half in halves)
+    return bool(first / _STEADY <= second <= first * _STEADY)

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular, svdvals
 
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.methods import slod
+from dolfinx_slod.methods.harmonics import defects
+from dolfinx_slod.patches.responses import Patch, Responses
 
 #: Values below this share of the largest are rounding error.
 ROUNDING = 1e-14
@@ -43,19 +45,39 @@ class HarmonicSpace:
     @cached_property
     def projection(self) -> Floats:
         """Π_H E, in a basis of the sources that is orthonormal in L²."""
-        return self.patch.respond().fluxes.T / np.sqrt(self.patch.volumes)[:, None]
+        return self._responses.fluxes.T / np.sqrt(self.patch.volumes)[:, None]
 
     def sigma(self) -> float:
-        """The smallest singular value of Π_H E from H¹ to L², or 0 if that is rounding error.
-
-        With Eᵀ N E = L Lᵀ for the inner product N of H¹, these are the singular values of
-        L⁻¹ (Π_H E)ᵀ. The patch's cells must carry their norms.
-        """
+        """The smallest singular value of Π_H E from H¹ to L², or 0 if that is rounding error."""
         if len(self.patch.rim) < self.patch.source_count:
             return 0.0  # Some source is orthogonal to all the harmonic functions.
-        factor = cholesky(self._h1_gram(), lower=True, overwrite_a=True)
-        values = svdvals(solve_triangular(factor, self.projection.T, lower=True))
+        values = svdvals(self._moments)
         return float(values[-1]) if values[-1] > ROUNDING * values[0] else 0.0
+
+    def chosen_sigma(self, degree: int) -> Floats:
+        """The largest σ of the sources that the method gives the centre, for each of its bounds."""
+        responses = self._responses
+        bounds = tuple(slod.stable_bounds(channels=False))
+        fluxes = defects(None, self.patch, responses.fluxes)
+        _, strengths = slod.choose(responses, fluxes, degree, False, bounds)
+        sources = strengths * np.sqrt(self.patch.volumes)[:, None]
+        sigma = np.linalg.norm(self._moments @ sources, axis=0) / np.linalg.norm(sources, axis=0)
+        sigma[sigma < ROUNDING * np.linalg.norm(self._moments, 2)] = 0
+        return sigma.reshape(len(bounds), -1).max(axis=1, initial=0)
+
+    @cached_property
+    def _responses(self) -> Responses:
+        return self.patch.respond()
+
+    @cached_property
+    def _moments(self) -> Floats:
+        """L⁻¹ (Π_H E)ᵀ, where Eᵀ N E = L Lᵀ for the inner product N of H¹.
+
+        It takes a source to its products with an orthonormal basis of the harmonic functions.
+        The patch's cells must carry their norms.
+        """
+        factor = cholesky(self._h1_gram(), lower=True, overwrite_a=True)
+        return solve_triangular(factor, self.projection.T, lower=True)
 
     def _h1_gram(self) -> Floats:
         """Eᵀ N E."""

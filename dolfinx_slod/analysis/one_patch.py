@@ -9,12 +9,14 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_slod.analysis import subject
-from dolfinx_slod.analysis.fits import count_resolved
+from dolfinx_slod.analysis.fits import count_resolved, fit_modes
 from dolfinx_slod.analysis.harmonic import HarmonicSpace
+from dolfinx_slod.analysis.mode_decay import ModeDecay
 from dolfinx_slod.analysis.modes import CondensedModes
 from dolfinx_slod.analysis.patch_study import PatchStudy
 from dolfinx_slod.analysis.restriction import restriction_values
-from dolfinx_slod.analysis.spectrum import steklov_spectrum
+from dolfinx_slod.analysis.spectrum import Spectrum, steklov_spectrum
+from dolfinx_slod.analysis.trial import Trials
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODValueError, collective, require_integer, warn
 from dolfinx_slod.fem.discretization import Discretization
@@ -39,6 +41,7 @@ class Request:
     degree: int
     count: int | None
     weighted: bool
+    solve: bool
 
     @classmethod
     def checked(
@@ -51,6 +54,7 @@ class Request:
         sources: str,
         count: int | None,
         weighted: bool,
+        solve: bool,
     ) -> Self:
         """Refuse what makes no sense. Collective."""
         with collective(comm):
@@ -59,18 +63,17 @@ class Request:
             count = None if count is None else require_integer("count", count)
             if not isinstance(weighted, bool | np.bool_):
                 raise SLODValueError("`weighted` is True or False. The weight comes from the form.")
-        return cls(coarse, layers, point, degree, count, bool(weighted))
+        return cls(coarse, layers, point, degree, count, bool(weighted), bool(solve))
 
 
 @dataclass(frozen=True)
 class _Findings:
     """The numbers of a `PatchStudy`, which one rank finds and all ranks get."""
 
-    eigenvalues: Floats
-    interior_norms: Floats
+    by_layers: tuple[ModeDecay, ...]
     sigma: Floats
+    chosen_sigma: list[Floats]
     singular_values: Floats
-    resolved_modes: int
     resolved_layers: int
 
 
@@ -95,7 +98,7 @@ def study_patch(fine: Discretization, request: Request) -> PatchStudy:
         if comm.rank == root:
             semidefinite = problem.operator.traits.definite
             findings, columns = _measure(
-                patches, request.count, layout.dimension, stiffness, semidefinite
+                patches, request, layout.dimension, stiffness, semidefinite
             )
     found: _Findings = comm.bcast(findings, root=root)
     if not len(found.singular_values):
@@ -104,21 +107,30 @@ def study_patch(fine: Discretization, request: Request) -> PatchStudy:
             "error leaves visible. Lower the contrast, or choose another `point`."
         )
 
+    trials = list(map(Trials(problem, wanted=request.solve), range(1, request.layers + 1)))
+    chosen = zip(found.chosen_sigma, trials, strict=True)
     values = CondensedModes(condenser, root, patches[-1] if patches else None, columns)
     in_patch = np.isin(layout.coarse.labelling.labels, labels)
     return PatchStudy(
         dimension=layout.dimension,
         layers=np.arange(1, request.layers + 1),
-        modes=Eigenfunctions(fine, values, range(len(found.eigenvalues))),
+        sigma=found.sigma,
+        chosen_sigma=np.array([sigma[trial.attempt] for sigma, trial in chosen]),
+        stability=np.array([trial.stability for trial in trials]),
+        error=np.array([trial.error for trial in trials]),
+        singular_values=found.singular_values,
+        by_layers=found.by_layers,
+        modes=Eigenfunctions(fine, values, range(len(found.by_layers[-1].eigenvalues))),
         cells=np.flatnonzero(in_patch).astype(np.int32),
         centre=layout.coarse.centres[centre].copy(),
+        resolved_layers=found.resolved_layers,
         _comm=comm,
-        **vars(found),
+        **vars(found.by_layers[-1]),
     )
 
 
 def _measure(
-    patches: list[Patch], count: int | None, dimension: int, stiffness: float, semidefinite: bool
+    patches: list[Patch], request: Request, dimension: int, stiffness: float, semidefinite: bool
 ) -> tuple[_Findings, Floats]:
     """The findings for patches of 0 to ℓ layers, and the modes on the unknowns of the last."""
     if not all(len(patch.rim) for patch in patches[1:]):
@@ -126,25 +138,31 @@ def _measure(
             "Dirichlet conditions hold the whole rim of a patch, so it has no Steklov modes. "
             "Choose another `point`, or fewer `layers`."
         )
-    layers = len(patches) - 1
-    inner_layers = layers // 2
-    largest = HarmonicSpace(patches[-1])
-    spectrum = steklov_spectrum(largest, inner_layers, count, semidefinite=semidefinite)
-    singular_values = restriction_values(largest, patches[inner_layers], stiffness)
-    sigma = [HarmonicSpace(patch).sigma() for patch in patches[1:-1]]
-    sigma.append(largest.sigma())
+    decays, sigma, chosen_sigma = [], [], []
+    for layers, patch in enumerate(patches[1:], start=1):
+        space = HarmonicSpace(patch)
+        spectrum = steklov_spectrum(space, layers // 2, request.count, semidefinite=semidefinite)
+        decays.append(_decay(spectrum, len(patch.rim), dimension))
+        sigma.append(space.sigma())
+        chosen_sigma.append(space.chosen_sigma(request.degree))
 
-    resolved = np.array([count_resolved(len(patch.rim), dimension) for patch in patches[1:]])
-    needed = np.array([patch.source_count for patch in patches[1:]])
+    pairs = zip(decays, patches[1:], strict=True)
+    resolved = [decay.resolved_modes >= patch.source_count for decay, patch in pairs]
     findings = _Findings(
-        eigenvalues=spectrum.eigenvalues,
-        interior_norms=spectrum.interior_norms,
+        by_layers=tuple(decays),
         sigma=np.array(sigma),
-        singular_values=singular_values,
-        resolved_modes=int(resolved[-1]),
-        resolved_layers=int(np.logical_and.accumulate(resolved >= needed).sum()),
+        chosen_sigma=chosen_sigma,
+        singular_values=restriction_values(space, patches[layers // 2], stiffness),
+        resolved_layers=int(np.logical_and.accumulate(resolved).sum()),
     )
-    return findings, largest.extend(spectrum.traces)
+    return findings, space.extend(spectrum.traces)
+
+
+def _decay(spectrum: Spectrum, rim_dofs: int, dimension: int) -> ModeDecay:
+    resolved = count_resolved(rim_dofs, dimension)
+    bounds = spectrum.interior_bounds
+    fit = fit_modes(bounds, dimension, resolved)
+    return ModeDecay(spectrum.eigenvalues, spectrum.interior_norms, bounds, fit, resolved)
 
 
 def _require_room(comm: MPI.Comm, patches: list[Patch], count: int | None) -> None:

@@ -9,15 +9,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_slod.analysis.fits import Fit, fit_modes, fit_sigma
+from dolfinx_slod.analysis.fits import Fit, fit_sigma
+from dolfinx_slod.analysis.mode_decay import ModeDecay
 from dolfinx_slod.analysis.plots import Panels
-from dolfinx_slod.analysis.tables import Table, write_tables
+from dolfinx_slod.analysis.tables import Table, concatenated, write_tables
 from dolfinx_slod.arrays import Floats, Ints, describe_point
 from dolfinx_slod.errors import warn
 from dolfinx_slod.fem.types import Function
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+#: The arrays that have a value for each number of layers.
+PER_LAYER = ("sigma", "chosen_sigma", "stability", "error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,10 +38,19 @@ class PatchStudy:
         interior_norms: For each mode ψ_k, the L² norm of Π_H ψ_k on the interior (assumption
             7.1). The modes of a multiple eigenvalue share the root mean square, which no choice
             of basis changes.
+        interior_bounds: For each k, a bound on the interior norms from mode k on: their largest,
+            or, if that is more, the root sum of squares of those that `count` has left out.
+        mode_fit: The fit of C exp(−c k^(1/(d−1))) to `interior_bounds`.
         layers: The numbers of layers 1, ..., ℓ.
         sigma: For each, the paper's σ_T: the smallest singular value of Π_H from the patch's
             harmonic functions, in H¹, to L². It is 0 where it falls to rounding error, at 1e-14
             of the largest singular value.
+        chosen_sigma: For each, the largest σ among the sources that the method chose there.
+        stability: For each, the lower Riesz bound of all the chosen sources over the upper one.
+            It is 1 for orthogonal sources, and 0 for dependent ones.
+        error: For each, the method's relative error in energy on the whole mesh, for the load 1.
+            Where nothing holds the solution, the load is x + y (+ z) by coarse cell, less its mean.
+        by_layers: For each, a `ModeDecay` with the eigenvalues and interior norms of that patch.
         singular_values: Those of the restriction of the largest patch's harmonic functions to
             its interior, from energy to energy. They descend from below 1 to rounding error.
         modes: The ψ_k, orthonormal on the rim and zero at the dofs off the patch. The sequence
@@ -51,8 +64,14 @@ class PatchStudy:
     dimension: int
     eigenvalues: Floats
     interior_norms: Floats
+    interior_bounds: Floats
+    mode_fit: Fit
     layers: Ints
     sigma: Floats
+    chosen_sigma: Floats
+    stability: Floats
+    error: Floats
+    by_layers: tuple[ModeDecay, ...]
     singular_values: Floats
     modes: Sequence[Function]
     cells: Ints
@@ -62,16 +81,12 @@ class PatchStudy:
     _comm: MPI.Comm
 
     def __repr__(self) -> str:
-        sigma = ", ".join(f"{value:.2e}" for value in self.sigma)
+        sigma, error = (", ".join(f"{v:.2e}" for v in row) for row in (self.sigma, self.error))
         return (
             f"<PatchStudy in {self.dimension}D around {describe_point(self.centre)}: "
-            f"sigma [{sigma}], sigma_rate {self.sigma_fit}, mode_rate {self.mode_fit}>"
+            f"sigma [{sigma}], error [{error}], sigma_rate {self.sigma_fit}, "
+            f"mode_rate {self.mode_fit}>"
         )
-
-    @property
-    def mode_fit(self) -> Fit:
-        """The fit of C exp(−c k^(1/(d−1))) to the largest interior norm from mode k on."""
-        return fit_modes(self.interior_norms, self.dimension, self.resolved_modes)
 
     @property
     def sigma_fit(self) -> Fit:
@@ -80,9 +95,11 @@ class PatchStudy:
 
     @property
     def mode_rate(self) -> float:
-        """The c of `mode_fit`, with a `SLODWarning` if the mesh does not resolve it."""
+        """The c of `mode_fit`. A `SLODWarning` tells if there is none, or it is not resolved."""
         fit = self.mode_fit
-        if not fit.resolved:
+        if np.isnan(fit.rate):
+            warn(f"mode_rate is NaN: the modes give {fit}. Look at `interior_bounds`.")
+        elif not fit.resolved:
             warn(
                 f"mode_rate is fitted to {fit.points} modes, of which the mesh resolves "
                 f"{self.resolved_modes}, so it changes with the mesh. Pass `count` to fit fewer, "
@@ -103,7 +120,11 @@ class PatchStudy:
         return fit.rate
 
     def write_csv(self, directory: str | os.PathLike[str]) -> None:
-        """Write `modes.csv`, `sigma.csv`, `singular_values.csv` and `fits.csv`. Collective."""
+        """Write the tables. Collective.
+
+        They are `modes.csv`, `sigma.csv`, `singular_values.csv` and `fits.csv`, and with a row for
+        each size of patch, `layers.csv` and `modes_by_layers.csv`.
+        """
         fits = {"modes": self.mode_fit, "sigma": self.sigma_fit}
         numbers = ("rate", "constant", "power", "r_squared", "points", "resolved")
         tables: dict[str, Table] = {
@@ -113,6 +134,8 @@ class PatchStudy:
                 "interior_norm": self.interior_norms,
             },
             "sigma.csv": {"layers": self.layers, "sigma": self.sigma},
+            "layers.csv": self._layer_table(),
+            "modes_by_layers.csv": self._mode_table(),
             "singular_values.csv": {
                 "k": np.arange(len(self.singular_values)),
                 "singular_value": self.singular_values,
@@ -124,18 +147,53 @@ class PatchStudy:
         }
         write_tables(self._comm, directory, tables)
 
-    def plot(self, figure: "Figure | None" = None, *, label: str | None = None) -> "Figure":
-        """Draw the eigenvalues, the decay inside, and σ side by side. Not collective.
+    def plot(
+        self,
+        figure: "Figure | None" = None,
+        *,
+        label: str | None = None,
+        quantities: Sequence[str] | None = None,
+    ) -> "Figure":
+        """Draw each quantity in a panel of its own. Not collective.
+
+        What the mesh does not resolve is pale. Steps show `interior_bounds`, and dashes the fits.
 
         Args:
             figure: The result of an earlier call, to compare studies; or an empty figure. The
                 default is a new one of pyplot's.
             label: This study's name in the legend.
+            quantities: Some of "eigenvalues", "interior_norms", "singular_values", "sigma",
+                "chosen_sigma", "stability" and "error". The default is all.
         """
-        panels = Panels(figure)
-        panels.eigenvalues(self.eigenvalues)
-        panels.interior_norms(self.interior_norms, self.resolved_modes)
-        panels.singular_values(self.singular_values[: len(self.eigenvalues)])
-        panels.sigma(self.layers, self.sigma, self.resolved_layers, label)
-        panels.fits(self.mode_fit, self.sigma_fit, self.layers)
+        panels = Panels(figure, quantities, label)
+        panels.over_modes("eigenvalues", self.eigenvalues)
+        panels.interior_norms(self.interior_norms, self.interior_bounds, self.resolved_modes)
+        panels.over_modes("singular_values", self.singular_values[: len(self.eigenvalues)])
+        for name in PER_LAYER:
+            panels.over_layers(name, self.layers, getattr(self, name), self.resolved_layers)
+        panels.fit("interior_norms", self.mode_fit, 0)
+        panels.fit("sigma", self.sigma_fit, 1)
         return panels.figure
+
+    def _layer_table(self) -> Table:
+        return {
+            "layers": self.layers,
+            **{name: getattr(self, name) for name in PER_LAYER},
+            "resolved": self.layers <= self.resolved_layers,
+            "mode_rate": [decay.mode_fit.rate for decay in self.by_layers],
+            "mode_resolved": [decay.mode_fit.resolved for decay in self.by_layers],
+        }
+
+    def _mode_table(self) -> Table:
+        return concatenated(
+            [
+                {
+                    "layers": np.full(len(decay.eigenvalues), layers),
+                    "k": np.arange(len(decay.eigenvalues)),
+                    "eigenvalue": decay.eigenvalues,
+                    "interior_norm": decay.interior_norms,
+                    "interior_bound": decay.interior_bounds,
+                }
+                for layers, decay in zip(self.layers, self.by_layers, strict=True)
+            ]
+        )

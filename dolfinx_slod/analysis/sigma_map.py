@@ -1,4 +1,4 @@
-"""σ on the patch of every coarse cell."""
+"""σ on the patch of every coarse cell, and the error that the method makes there."""
 
 import os
 from dataclasses import dataclass
@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_slod.analysis import subject
+from dolfinx_slod.analysis.figures import draw_maps
 from dolfinx_slod.analysis.harmonic import HarmonicSpace
-from dolfinx_slod.analysis.plots import draw_map
 from dolfinx_slod.analysis.tables import write_tables
-from dolfinx_slod.arrays import Floats, Ints, describe_point
+from dolfinx_slod.analysis.trial import Trials
+from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct.feasibility import Sizes, require_fit
 from dolfinx_slod.errors import collective
 from dolfinx_slod.fem.coefficient import cellwise_function
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.types import Function
-from dolfinx_slod.partition.graphs import neighbourhoods
+from dolfinx_slod.partition.graphs import neighbourhoods, within
 from dolfinx_slod.patches.loop import PatchLoop, with_progress
 from dolfinx_slod.patches.responses import Patch
 from dolfinx_slod.resources import require_memory
@@ -37,12 +38,22 @@ class SigmaMap:
         layers: The layers of each patch.
         sigma: The σ_T of each coarse cell, numbered as in `Partition.labels`. It is 0 where it
             falls to rounding error, and for a patch without a rim.
+        chosen_sigma: For each cell, the largest σ among the sources that the method chose.
+        cell_errors: The energy norm of the method's error on each cell, over that of the whole
+            solution. The load is as for `PatchStudy.error`.
+        error: The root of the sum of their squares: the relative error in energy.
+        stability: As in `PatchStudy`.
         centres: The cells' centres of mass, shape (cells, dimension).
     """
 
     layers: int
     sigma: Floats
+    chosen_sigma: Floats
+    cell_errors: Floats
+    error: float
+    stability: float
     centres: Floats
+    _interior: Bools
     _fine: Discretization
     _labels: Ints
 
@@ -51,7 +62,8 @@ class SigmaMap:
         return (
             f"<SigmaMap of {len(self.sigma)} patches, layers {self.layers}: median "
             f"{np.median(self.sigma):.2e}, largest {self.sigma[worst]:.2e} at "
-            f"{describe_point(self.centres[worst])}>"
+            f"{describe_point(self.centres[worst])}; chosen up to {self.chosen_sigma.max():.2e}, "
+            f"stability {self.stability:.2e}, error {self.error:.2e}>"
         )
 
     def function(self) -> Function:
@@ -59,26 +71,40 @@ class SigmaMap:
         return cellwise_function(self._fine.space.mesh, self.sigma[self._labels], "sigma")
 
     def write_csv(self, directory: str | os.PathLike[str]) -> None:
-        """Write `sigma_map.csv`, with the centre and the σ of each cell. Collective."""
-        table = dict(zip("xyz", self.centres.T, strict=False))
-        table["sigma"] = self.sigma
-        write_tables(self._fine.comm, directory, {"sigma_map.csv": table})
+        """Write `sigma_map.csv` and `error_map.csv`, with a row for each cell. Collective."""
+        places = dict(zip("xyz", self.centres.T, strict=False))
+        tables = {
+            "sigma_map.csv": places | {"sigma": self.sigma},
+            "error_map.csv": places
+            | {"chosen_sigma": self.chosen_sigma, "error": self.cell_errors},
+        }
+        write_tables(self._fine.comm, directory, tables)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Give each point of the bounding box the colour of the nearest centre. Not collective.
+        """Map the best σ, the chosen σ and the error. Not collective.
 
-        In 3D this is the slice through the largest σ. Where σ is 0 the map is blank.
+        Each point of the bounding box gets the colour of the nearest centre, and none for a 0.
+        Patches that reach the boundary have a far smaller σ, so they do not set the range of its
+        colours. In 3D the maps show the slice through the largest error.
 
         Args:
             figure: An empty figure. The default is a new one of pyplot's.
         """
         geometry = self._fine.geometry
         box = np.array([geometry.low, geometry.high])
-        title = rf"$\sigma_T$ for $\ell = {self.layers}$"
-        return draw_map(figure, self.centres, self.sigma, box, title)
+        maps = {
+            rf"Best $\sigma_T$, $\ell = {self.layers}$": (self.sigma, self._interior),
+            r"$\sigma_T$ of the chosen sources": (self.chosen_sigma, self._interior),
+        }
+        worst = self.sigma.argmax()
+        if not np.isnan(self.error):
+            everywhere = np.ones_like(self._interior)
+            maps[f"Error by cell; in all {self.error:.2g}"] = self.cell_errors, everywhere
+            worst = self.cell_errors.argmax()
+        return draw_maps(figure, self.centres, maps, box, self.centres[worst])
 
 
-def measure_all(problem: PartitionedProblem, layers: int) -> SigmaMap:
+def measure_all(problem: PartitionedProblem, layers: int, *, solve: bool) -> SigmaMap:
     """Let each rank measure the patches around its own cells. Collective."""
     layout = problem.layout
     comm = layout.comm
@@ -91,13 +117,37 @@ def measure_all(problem: PartitionedProblem, layers: int) -> SigmaMap:
     rim = max((len(patch.rim) for patch in patches), default=0)
     require_memory(comm, 8 * _RIM_MATRICES * rim**2, "Use fewer `layers`, or smaller coarse cells.")
 
-    sigma = np.zeros(layout.coarse.count)
+    trial = Trials(problem, wanted=solve)(layers)
+
+    def measure(patch: Patch) -> tuple[float, float]:
+        if not len(patch.rim):
+            return 0.0, 0.0
+        space = HarmonicSpace(patch)
+        return space.sigma(), space.chosen_sigma(problem.sources.degree)[trial.attempt]
+
+    both = np.zeros((layout.coarse.count, 2))
     with collective(comm):
-        shown = None if comm.rank == 0 else False
-        sigma[owned] = list(with_progress(map(_sigma, patches), len(owned), shown))
-    labels = layout.coarse.labelling.labels
-    return SigmaMap(layers, comm.allreduce(sigma), layout.coarse.centres, problem.fine, labels)
+        found = with_progress(map(measure, patches), len(owned), None if comm.rank == 0 else False)
+        both[owned] = np.reshape(list(found), (-1, 2))
+    sigma, chosen_sigma = comm.allreduce(both).T
+    return SigmaMap(
+        layers=layers,
+        sigma=sigma,
+        chosen_sigma=chosen_sigma,
+        cell_errors=trial.cell_errors,
+        error=trial.error,
+        stability=trial.stability,
+        centres=layout.coarse.centres,
+        _interior=_interior(problem, layers),
+        _fine=problem.fine,
+        _labels=layout.coarse.labelling.labels,
+    )
 
 
-def _sigma(patch: Patch) -> float:
-    return HarmonicSpace(patch).sigma() if len(patch.rim) else 0.0
+def _interior(problem: PartitionedProblem, layers: int) -> Bools:
+    """Whether each cell's patch stays clear of the domain's boundary. Collective."""
+    layout = problem.layout
+    touching = np.zeros(layout.coarse.count, dtype=bool)
+    labels = layout.coarse.labelling.labels[problem.fine.geometry.boundary_cells()]
+    touching[np.concatenate(layout.comm.allgather(labels))] = True
+    return ~within(layout.graph, touching, np.full(len(touching), layers))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from dolfinx_slod.analysis.harmonic import ROUNDING, HarmonicSpace
 from dolfinx_slod.arrays import Floats
@@ -28,11 +29,13 @@ class Spectrum:
         eigenvalues: Their λ, ascending.
         traces: A column of values on the rim for each, orthonormal there.
         interior_norms: The L² norm of Π_H ψ on the inner part of the patch.
+        interior_bounds: For each mode, a bound on the norms from it on, found or not.
     """
 
     eigenvalues: Floats
     traces: Floats
     interior_norms: Floats
+    interior_bounds: Floats
 
 
 def steklov_spectrum(
@@ -65,9 +68,23 @@ def steklov_spectrum(
     values[values < ROUNDING * largest] = 0
 
     traces = _normalized(traces, sparse.csr_array(mass), patch.collect("heights")[patch.rim])
-    inner = space.projection[patch.distances <= inner_layers] @ traces
-    squares = _shared_among_copies(values, np.sum(inner**2, axis=0))
-    return Spectrum(values[:count], traces[:, :count], np.sqrt(squares[:count]))
+    projection = space.projection[patch.distances <= inner_layers]
+    norms = np.sqrt(_shared_among_copies(values, np.sum((projection @ traces) ** 2, axis=0)))
+    bounds = np.maximum.accumulate(norms[::-1])[::-1]
+    if solved < available:
+        kept = np.ix_(has_mass, has_mass)
+        rest = _remainder(projection[:, has_mass], traces[has_mass], sparse.csc_array(mass[kept]))
+        bounds = np.maximum(bounds, rest)
+    return Spectrum(values[:count], traces[:, :count], norms[:count], bounds[:count])
+
+
+def _remainder(projection: Floats, traces: Floats, mass: sparse.csc_array) -> float:
+    """The root of the sum of the squared interior norms of all modes other than `traces`.
+
+    The modes are a complete orthonormal set, so Parseval's identity gives it without them.
+    """
+    rest = projection.T - mass @ (traces @ (projection @ traces).T)
+    return float(np.sqrt(abs(np.vdot(rest, splu(mass).solve(rest)))))
 
 
 def _normalized(traces: Floats, mass: sparse.csr_array, heights: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,6 +14,11 @@ from dolfinx_slod.errors import SLODError, collective
 
 #: Columns of equal length, by their headings.
 type Table = Mapping[str, npt.ArrayLike]
+
+
+def concatenated(tables: Sequence[Table]) -> Table:
+    """The rows of tables that have the same headings."""
+    return {name: np.concatenate([np.asarray(t[name]) for t in tables]) for name in tables[0]}
 
 
 def write_tables(

@@ -15,6 +15,7 @@ _COMMANDS = {"demo": demo, "study": study, "info": info}
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on all ranks, and return its exit status."""
     with terminal.one_voice(), terminal.usage_errors_raised():
+        args = argparse.Namespace()
         try:
             parser = _parser()
             args = parser.parse_args(argv)
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _COMMANDS[args.command].run(args)
         except (SLODError, terminal.UsageError) as error:
             if MPI.COMM_WORLD.rank == 0:
-                print("Error:", *str(error).split(), file=sys.stderr)
+                print("Error:", *terminal.with_flags(str(error), args).split(), file=sys.stderr)
             return 2 if isinstance(error, terminal.UsageError) else 1
         except OSError as error:  # A demo's output, say. Other ranks may not know of it.
             print(f"Error: {error}", file=sys.stderr)

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_slod import SLODError
+from dolfinx_slod.analysis.window import Window
 from dolfinx_slod.arrays import Floats
-from dolfinx_slod.cli.window import Window
 from dolfinx_slod.study import PatchStudy
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def empty(width: float = 5.4, height: float = 4.4) -> "Figure":
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise SLODError("The tables are written. For the pictures, install matplotlib.") from error
+        raise SLODError("The command draws pictures, which need matplotlib. Install it.") from error
     return Figure(figsize=(width, height), layout="constrained")
 
 

@@ -1,234 +1,158 @@
-"""Study how fast one patch localizes, for a coefficient from a grid file.
+"""Study how fast one patch localizes, for a coefficient from a grid file or a random one.
 
 The operator is −div(A grad u), with no flow through the edges of the grid, whose longest side is
 scaled to 1. Only the part around the patch is meshed, so the grid may be large. The command writes
-the tables of the study, its curves as study.png, the patch as patch.png, and as mode.png the high
-Steklov mode that is largest inside.
+the tables of the study, its pictures, and a record of all settings in study.json. They replace
+those of an earlier study in the same folder.
 """
 
 import argparse
-import math
 import warnings
-from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-import numpy as np
-import ufl
-from dolfinx import fem, mesh
-
 import dolfinx_slod as slod
-from dolfinx_slod.arrays import Floats
+from dolfinx_slod.analysis.grid import GridPatch, describe
 from dolfinx_slod.cli import pictures
-from dolfinx_slod.cli import window as windows
-from dolfinx_slod.cli.terminal import UsageError, writing_to
-from dolfinx_slod.patches.sources import DEGREES
+from dolfinx_slod.cli.study_flags import add_arguments, require_consistent
+from dolfinx_slod.cli.study_folder import replacing_study
+from dolfinx_slod.cli.study_medium import FileMedium, Medium, RandomMedium
+from dolfinx_slod.cli.study_report import report
+from dolfinx_slod.cli.terminal import writing_to
+from dolfinx_slod.study import EnsembleStudy, PatchStudy, SigmaMap, Sweep
 
-#: Defaults by dimension that resolve σ, and take seconds. The work grows with the cube of the
-#: dofs on the rim.
-_LAYERS = {2: 4, 3: 2}
-_BOX_SIZE = {2: 8, 3: 4}
-_COUNT = {2: None, 3: 60}
-#: Formats that hold grey levels, which are no values of a coefficient.
-_PICTURES = (".bmp", ".gif", ".jpeg", ".jpg", ".png")
-#: The contrast that grey levels are given: that of the paper's coefficient.
-_CONTRAST = 100.0
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["add_arguments", "run"]
+
+_PATCH_FLAGS = ("point", "cell_size", "layers", "box_size", "refine", "count")
+#: The inches of the figures with several panels.
+_CURVES = (12.8, 6.3)
+_MAPS = (13.2, 3.9)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the subcommand's arguments."""
-    add = parser.add_argument
-    count = _positive(int)
-    number = _positive(float)
-    add("file", type=Path, help="a 2D or 3D grid, in any format of read_grid")
-    add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
+class _Case:
+    """One study: the flags, with a value for the one that is swept. Every method is collective."""
 
-    add = parser.add_argument_group("the patch").add_argument
-    add("--layers", type=count, metavar="N", help="of the largest patch (default: 4, in 3D 2)")
-    add(
-        "--box-size",
-        type=count,
-        metavar="N",
-        help="fine cells along a coarse cell (default: 8, in 3D 4)",
-    )
-    add(
-        "--refine",
-        type=count,
-        metavar="N",
-        help="fine cells along a value (default: 1, or more if the patch would not fit)",
-    )
-    add(
-        "--point",
-        type=float,
-        nargs="+",
-        metavar="X",
-        help="its centre along x, y, z, counted in values (default: the middle)",
-    )
+    def __init__(self, medium: Medium, flags: dict[str, Any]) -> None:
+        """Place the patch, or refuse."""
+        self._medium = medium
+        self._samples = flags["samples"]
+        self._contrast = flags["contrast"] or medium.contrast
+        self._sources = flags["sources"] or "constant"
+        self._weighted = flags["weighted"]
+        self._grid = medium(self._contrast)
+        self._patch = GridPatch.checked(self._grid, **{k: flags[k] for k in _PATCH_FLAGS})
+        self._window = self._patch.window(self._grid)
+        self._whole = self._patch.whole(self._grid) if flags["map"] else None
 
-    add = parser.add_argument_group("the study").add_argument
-    add("--sources", choices=DEGREES, default="constant", help="(default: %(default)s)")
-    add("--count", type=count, metavar="N", help="the most modes (default: all, in 3D 60)")
-    add("--weighted", action="store_true", help="weigh the rim by the coefficient")
-    add("--map", type=count, metavar="N", help="also map σ for N layers, over the whole grid")
+    def settings(self) -> dict[str, object]:
+        """All that it depends on besides the input, with the defaults filled in."""
+        patch = self._patch
+        return {name: getattr(patch, name) for name in _PATCH_FLAGS} | {
+            "point": patch.point.tolist(),
+            "cell_size": patch.cell_size.tolist(),
+            "contrast": self._contrast,
+            "sources": self._sources,
+            "weighted": self._weighted,
+            "samples": self._samples,
+        }
 
-    add = parser.add_argument_group("the grid").add_argument
-    add("--cell-size", type=number, nargs="+", metavar="D", help="along x, y, z (default: equal)")
-    add(
-        "--contrast",
-        type=number,
-        metavar="C",
-        help="map the values linearly onto [1/C, 1] (default: 100 for pictures and for masks)",
-    )
-    add("--shape", type=count, nargs="+", metavar="N", help="[NZ] NY NX, to fold a list of values")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="if the text leaves it open")
-    add("--field", type=_field, help="the name or position of a keyword, column or variable")
-    add("--dtype", metavar="TYPE", help="of a raw volume, such as uint8")
+    def study(self) -> PatchStudy | EnsembleStudy:
+        """Make the study, and report it."""
+        patch, values = self._patch, self._window.values
+        print(
+            f"{describe(self._grid)}, from {values.min():.3g} to {values.max():.3g} around the "
+            f"patch\n--layers {patch.layers} --box-size {patch.box_size} --refine {patch.refine} "
+            f"--sources {self._sources}",
+            flush=True,
+        )
+        category = slod.SLODWarning
+        with warnings.catch_warnings(record=True, action="always", category=category) as given:
+            result = self._analyze()
+        report(result, list(dict.fromkeys(str(warning.message) for warning in given)))
+        print(flush=True)
+        return result
+
+    def map(self, layers: int) -> SigmaMap:
+        """Map the whole grid, and report it."""
+        assert self._whole is not None
+        a = self._patch.operator(MPI.COMM_WORLD, self._whole).a
+        coarse = tuple(self._whole.boxes.tolist())
+        found = slod.study.map_sigma(a, coarse=coarse, layers=layers, sources=self._sources)
+        print(
+            f"The map has {len(found.sigma)} patches. Its largest σ is {found.sigma.max():.2e}, "
+            f"and {found.chosen_sigma.max():.2e} for the chosen sources. On the whole grid the "
+            f"stability is {found.stability:.2e}, and the error {found.error:.2e}."
+        )
+        return found
+
+    def pictures(self, result: PatchStudy | EnsembleStudy) -> dict[str, "Figure"]:
+        """The curves of its study, the patch, and for a single coefficient a mode."""
+        patch, window = self._patch, self._window
+        figures = {
+            "study": result.plot(pictures.empty(*_CURVES)),
+            "patch": pictures.coefficient(window, patch.refine, patch.layers),
+        }
+        if isinstance(result, PatchStudy):
+            figures["mode"] = pictures.slowest_mode(result, window, patch.spacing, patch.refine)
+        return figures
+
+    def _analyze(self) -> PatchStudy | EnsembleStudy:
+        patch, window = self._patch, self._window
+        options = patch.arguments(window)
+        options.update(sources=self._sources, weighted=self._weighted)
+        if not self._samples:
+            return slod.study.analyze_patch(patch.operator(MPI.COMM_WORLD, window).a, **options)
+        operator = patch.operator(MPI.COMM_SELF, window)
+
+        def draw(sample: int) -> None:
+            operator.set(patch.window(self._medium(self._contrast, sample)).values)
+
+        return slod.study.analyze_ensemble(operator.a, draw, self._samples, **options)
 
 
 def run(args: argparse.Namespace) -> None:
-    """Read the grid, study a patch of it, and write the results."""
-    grid = _coefficient(args)
-    counts = np.array(grid.shape[::-1])
-    cell_size = _per_axis("--cell-size", args.cell_size, default=np.ones(grid.ndim))
-    point = _per_axis("--point", args.point, default=counts / 2)
-    if not np.all((point >= 0) & (point <= counts)):
-        raise UsageError(f"--point must lie in the grid, which has {_product(counts)} values.")
-    layers = args.layers or _LAYERS[grid.ndim]
-    box_size = args.box_size or _BOX_SIZE[grid.ndim]
-    refinement = args.refine or windows.default_refinement(counts, box_size, layers)
+    """Make the study or the sweep, and write the results."""
+    require_consistent(args)
+    pictures.empty()  # A missing matplotlib is better found before the work.
+    medium = RandomMedium(args) if args.random else FileMedium(args)
+    record: dict[str, object] = {"input": medium.record, "format": args.format}
+    with replacing_study(args.output, record) as draft:
+        figures = (_sweep if args.sweep else _single)(args, medium, draft, record)
+        with writing_to(args.output):
+            if MPI.COMM_WORLD.rank == 0:
+                for name, figure in figures.items():
+                    figure.savefig(draft / f"{name}.{args.format}", dpi=150)
 
-    window = windows.cut(grid, point, refinement=refinement, box_size=box_size, layers=layers)
-    _require_positive(window.values, args.file, "around the patch", "Choose another --point")
+
+def _single(
+    args: argparse.Namespace, medium: Medium, folder: Path, record: dict[str, object]
+) -> dict[str, "Figure"]:
+    case = _Case(medium, vars(args))
+    record["settings"] = case.settings() | {"map": args.map}
+    result = case.study()
+    result.write_csv(folder)
+    figures = case.pictures(result)
     if args.map:
-        _require_positive(grid, args.file, "on the map", "Leave out --map")
-    print(
-        f"{_product(counts)} values, from {window.values.min():.3g} to {window.values.max():.3g} "
-        f"around the patch\n--layers {layers} --box-size {box_size} --refine {refinement}",
-        flush=True,
-    )
-
-    spacing = cell_size / (counts * cell_size).max() / refinement
-    with warnings.catch_warnings(record=True, action="always", category=slod.SLODWarning) as given:
-        result = _analyze(window, spacing, layers, args)
-    _report(result, [str(warning.message) for warning in given])
-    result.write_csv(args.output)
-    figures = {
-        "study.png": result.plot(pictures.empty(12, 3.8)),
-        "patch.png": pictures.coefficient(window, refinement, layers),
-        "mode.png": pictures.slowest_mode(result, window, spacing, refinement),
-    }
-    if args.map:
-        whole = windows.whole(grid, refinement=refinement, box_size=box_size)
-        a = _form(whole, spacing)
-        coarse = tuple(whole.boxes.tolist())
-        found = slod.study.map_sigma(a, coarse=coarse, layers=args.map, sources=args.sources)
-        print(f"The map has {len(found.sigma)} patches. Its largest σ is {found.sigma.max():.2e}")
-        found.write_csv(args.output)
-        figures["map.png"] = found.plot(pictures.empty())
-
-    with writing_to(args.output):
-        if MPI.COMM_WORLD.rank == 0:
-            for name, figure in figures.items():
-                figure.savefig(args.output / name, dpi=120)
-    print(f"Wrote the tables and {', '.join(figures)} to {args.output}")
+        found = case.map(args.map)
+        found.write_csv(folder)
+        figures["map"] = found.plot(pictures.empty(*_MAPS))
+    return figures
 
 
-def _coefficient(args: argparse.Namespace) -> Floats:
-    """The file's grid, without axes of length 1, and with grey levels mapped onto values."""
-    grid = slod.read_grid(
-        args.file, shape=args.shape, decimal=args.decimal, field=args.field, dtype=args.dtype
-    )
-    grid = np.squeeze(grid)
-    if grid.ndim < 2:
-        raise slod.SLODError(f"{args.file} holds one list of values. Fold it with --shape NY NX.")
-
-    known = grid[np.isfinite(grid)]
-    low = known.min(initial=np.inf)
-    high = known.max(initial=-np.inf)
-    is_mask = low == 0 and np.all((known == low) | (known == high))
-    if args.contrast is None and not is_mask and args.file.suffix.lower() not in _PICTURES:
-        return grid
-    least = 1 / (args.contrast or _CONTRAST)
-    print(f"The values {low:g} to {high:g} stand for A = {least:g} to 1; see --contrast.")
-    return np.interp(grid, (low, high), (least, 1))
-
-
-def _require_positive(values: Floats, file: Path, where: str, cure: str) -> None:
-    if not np.all(np.isfinite(values) & (values > 0)):
-        raise slod.SLODError(
-            f"{file} has values {where} that are missing or not positive. {cure}, or map the "
-            "values onto positive ones with --contrast."
-        )
-
-
-def _form(window: windows.Window, spacing: Floats) -> ufl.Form:
-    """Mesh the window with cells of the size `spacing`, and pose the operator there."""
-    lengths = window.cells * spacing
-    corners = [np.zeros_like(lengths), lengths]
-    cells = window.cells.tolist()
-    if len(cells) == 2:
-        domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType.quadrilateral)
-    else:
-        domain = mesh.create_box(MPI.COMM_WORLD, corners, cells, mesh.CellType.hexahedron)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    A = slod.coefficient_from_array(domain, window.values)
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
-    return A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-
-
-def _analyze(
-    window: windows.Window, spacing: Floats, layers: int, args: argparse.Namespace
-) -> slod.study.PatchStudy:
-    box_lengths = window.cells // window.boxes * spacing
-    return slod.study.analyze_patch(
-        _form(window, spacing),
-        coarse=tuple(window.boxes.tolist()),
-        layers=layers,
-        point=(window.centre + 0.5) * box_lengths,
-        sources=args.sources,
-        count=args.count or _COUNT[len(spacing)],
-        weighted=args.weighted,
-    )
-
-
-def _report(result: slod.study.PatchStudy, notes: list[str]) -> None:
-    """Print σ and the rates, and one line for all that they must be read with."""
-    print("\nlayers  σ")
-    for n, sigma in zip(result.layers, result.sigma, strict=True):
-        print(f"{n:6}  {sigma:.2e}")
-    print(f"\nRate of decay of σ: {result.sigma_fit}\nRate of the modes:  {result.mode_fit}")
-    if not result.sigma_fit.resolved:
-        first = result.resolved_layers + 1
-        notes.append(f"To resolve σ from --layers {first} on, raise --box-size and --refine.")
-    if not result.mode_fit.resolved:
-        resolved = result.resolved_modes
-        notes.append(f"The mesh resolves {resolved} modes; --count fits only the first ones.")
-    if notes:
-        print("Note:", *notes)
-
-
-def _per_axis(flag: str, given: list[float] | None, default: Floats) -> Floats:
-    if given is None:
-        return default
-    if len(given) != len(default):
-        raise UsageError(f"The grid is {len(default)}D: give {flag} {len(default)} numbers.")
-    return np.array(given)
-
-
-def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
-    def positive_number(text: str) -> float:
-        if not 0 < kind(text) < math.inf:
-            raise argparse.ArgumentTypeError(f"{text} is not a positive number")
-        return kind(text)
-
-    return positive_number
-
-
-def _field(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
-
-
-def _product(counts: np.ndarray) -> str:
-    return " × ".join(map(str, counts))
+def _sweep(
+    args: argparse.Namespace, medium: Medium, folder: Path, record: dict[str, object]
+) -> dict[str, "Figure"]:
+    ((name, values),) = args.sweep
+    cases = [_Case(medium, vars(args) | {name.replace("-", "_"): value}) for value in values]
+    settings = [case.settings() for case in cases]
+    record |= {"sweep": {name: values}, "settings": settings}
+    found = Sweep(name, tuple(values), tuple(case.study() for case in cases), MPI.COMM_WORLD)
+    if name != "refine" and len({case["refine"] for case in settings}) > 1:
+        print("Note: --refine changed too, so that each patch fits. Give it to hold it fixed.")
+    found.write_csv(folder)
+    return {"sweep": found.plot(pictures.empty(*_CURVES))}

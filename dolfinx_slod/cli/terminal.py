@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
@@ -38,6 +39,15 @@ def usage_errors_raised() -> Iterator[None]:
         yield
     finally:
         argparse.ArgumentParser.error = original  # type: ignore[method-assign]
+
+
+def with_flags(message: str, args: argparse.Namespace) -> str:
+    """Name an argument of the library by its flag, if the command has one."""
+
+    def flag(match: re.Match[str]) -> str:
+        return "--" + match[1].replace("_", "-") if match[1] in vars(args) else match[0]
+
+    return re.sub(r"`(\w+)`", flag, message)
 
 
 def abort_at_exit() -> None:

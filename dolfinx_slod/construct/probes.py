@@ -45,7 +45,7 @@ class Probes:
         self._problem = problem
         self._norms = Norms(problem.operator)
         layout = problem.layout
-        strengths = _strengths(problem)
+        strengths = probe_strengths(problem)
         loads = problem.sources.load(strengths) * (layout.sharing > 0)[:, None]
         solutions = fine_solutions(problem, galerkin, strengths, tol / _MARGIN)
 
@@ -79,7 +79,7 @@ class Probes:
         return Measurement(worst, np.linalg.norm(coefficients, axis=1), effectivity)
 
 
-def _strengths(problem: PartitionedProblem) -> Scalars:
+def probe_strengths(problem: PartitionedProblem) -> Scalars:
     """A column for each probe, in balance on the parts that float."""
     layout = problem.layout
     sources = problem.sources

@@ -93,6 +93,16 @@ class Geometry:
             )
         return self._entities(self.dimension - 1)
 
+    def boundary_cells(self) -> Ints:
+        """The owned cells on the boundary, unless their facets differ in shape. Collective."""
+        if self._has_unlike_facets:
+            return np.zeros(0, dtype=np.int32)
+        topology, d = self.mesh.topology, self.dimension
+        topology.create_connectivity(d - 1, d)
+        facets = dmesh.exterior_facet_indices(topology)
+        cells = dmesh.compute_incident_entities(topology, facets, d - 1, d)
+        return cells[cells < self.count]
+
     def joints(self) -> tuple[Ints, int]:
         """The same for what joins cells firmly: facets, or edges if those differ in shape."""
         return self._entities(1 if self._has_unlike_facets else self.dimension - 1)

@@ -29,6 +29,7 @@ _READERS: dict[str, Reader] = {
 }
 # Such a file is no raw volume, even if `dtype` and `shape` happen to fit its size.
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".xyz", ".inc", ".grdecl", ".gslib")
+_MESH_SUFFIXES = (".msh", ".xdmf", ".vtu")
 
 
 def read_grid(
@@ -129,6 +130,11 @@ def _checked_dtype(dtype: DTypeLike) -> np.dtype:
 
 def _find_reader(content: bytes, request: Request) -> Reader:
     """Return the reader for the format that the suffix names."""
+    if request.suffix in _MESH_SUFFIXES or content.startswith(b"$MeshFormat"):
+        raise SLODValueError(
+            "This is a mesh, not a grid of values. Read it with dolfinx.io, and pose the form on "
+            "it."
+        )
     reader = _READERS.get(request.suffix)
     if request.dtype is not None:
         if reader is not None or request.suffix in _TEXT_SUFFIXES:

@@ -90,7 +90,7 @@ class PreconditionedSystem:
         return forces
 
     def residual(self, load: Scalars, values: Scalars) -> Scalars:
-        """b − Au. Its net forces are taken apart, since a weak term magnifies their rounding."""
+        """The residual. Its net forces are found apart: a weak term magnifies their rounding."""
         residual = load - self.product(values)
         null_space = self.problem.null_space
         if null_space.free.all() or not self.problem.operator.traits.symmetric:

@@ -118,7 +118,7 @@ def test_singular_values_that_rounding_hides_are_left_out():
     with pytest.warns(slod.SLODWarning, match="`singular_values` is empty"):
         result = study.analyze_patch(diffusion(box(15), coefficient).a, coarse=(5, 5), layers=1)
     assert not len(result.singular_values)
-    assert len(result.plot(Figure()).axes) == 3
+    assert len(result.plot(Figure()).axes) == 7
 
 
 def test_the_study_in_3d_gives_equal_eigenvalues_equal_norms():
@@ -153,8 +153,8 @@ def test_the_fits_recover_the_rates(d):
     fit = fits.fit_modes(norms, d, resolved_modes=100)
     assert (fit.rate, fit.constant, fit.r_squared) == pytest.approx((0.7, 3, 1))
     assert fit(k[:30]) == pytest.approx(norms[:30])
-    norms[1:-1:2] = 0  # Symmetry removes the averages of many modes.
-    assert fits.fit_modes(norms, d, 100).rate == pytest.approx(0.7, rel=0.05)
+    for bounds in (np.maximum(norms, norms[30]), np.minimum(norms, norms[30]), norms**0.01):
+        assert str(fits.fit_modes(bounds, d, 100)).startswith("no decay")
     sigma = np.exp(-2 * layers ** (d / (d - 1)))
     assert fits.fit_sigma(layers, sigma, d, 3).rate == pytest.approx(2)
     assert np.isnan(fits.fit_sigma(layers[:2], sigma[:2], d, 3).r_squared)
@@ -172,8 +172,8 @@ def test_rates_warn_until_the_mesh_resolves_them():
         result = analyze(n)
         with pytest.warns(slod.SLODWarning, match=f"not resolve σ from layers={first} on"):
             assert not result.sigma_rate < 2.2
-        with pytest.warns(slod.SLODWarning, match="mesh resolves"):
-            assert result.mode_rate > 0
+        with pytest.warns(slod.SLODWarning, match="mesh resolves|is NaN"):
+            assert not result.mode_rate < 0.1
         assert repr(result).count("not resolved") == 2
     result = analyze(128, count=70)
     assert result.sigma_rate == pytest.approx(1.85, rel=0.1)  # As with 32 fine cells a side.
@@ -184,16 +184,16 @@ def test_rates_warn_until_the_mesh_resolves_them():
 
 
 def test_the_study_writes_tables_and_plots(folder, monkeypatch):
-    result = study.analyze_patch(diffusion(box(28)).a, coarse=(7, 7), layers=2)
+    result = study.analyze_patch(diffusion(box(36)).a, coarse=(9, 9), layers=3)
     result.write_csv(folder / "new")
     modes = table(folder / "new/modes.csv")
     assert np.array_equal(modes["eigenvalue"], result.eigenvalues)
     assert np.array_equal(modes["interior_norm"], result.interior_norms)
-    assert table(folder / "new/sigma.csv").tolist() == list(zip((1, 2), result.sigma, strict=True))
+    assert table(folder / "new/sigma.csv").tolist() == list(zip((1, 2, 3), result.sigma, strict=True))
     singular = table(folder / "new/singular_values.csv")["singular_value"]
     assert np.array_equal(singular, result.singular_values)
     laws = table(folder / "new/fits.csv")
-    assert laws["rate"].tolist() == [result.mode_fit.rate, result.sigma_fit.rate]
+    assert np.array_equal(laws["rate"], [result.mode_fit.rate, result.sigma_fit.rate])
     assert laws["r_squared"][0] == result.mode_fit.r_squared
     with pytest.raises(slod.SLODError, match="Cannot write"):
         result.write_csv(folder / "new" / "modes.csv")
@@ -201,10 +201,16 @@ def test_the_study_writes_tables_and_plots(folder, monkeypatch):
     figure = result.plot(result.plot(label="first"), label="second")
     assert pyplot.fignum_exists(figure.number)  # So `pyplot.show` and notebooks show it.
     pyplot.close(figure)
-    _, decay, sigma = figure.axes
-    first, second = sigma.get_legend_handles_labels()[0]
-    assert np.array_equal(second.get_ydata(), result.sigma)
-    assert first.get_marker() != second.get_marker()
+    panels = {axes.get_label(): axes for axes in figure.axes}
+    decay, sigma = panels["interior_norms"], panels["sigma"]
+    for name in ("sigma", "chosen_sigma", "stability", "error"):
+        first, second = (line for line in panels[name].lines if line.get_gid() == "values")
+        assert np.array_equal(second.get_ydata(), getattr(result, name))
+        assert first.get_marker() != second.get_marker()
+    fitted = next(line for line in decay.lines if line.get_gid() == "bounds").get_ydata()
+    assert np.array_equal(fitted[:20], result.interior_bounds[:20])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["first", "second"]
+    assert len(result.plot(Figure(), quantities=["error"]).axes) == 1
     for axes, fit in ((decay, result.mode_fit), (sigma, result.sigma_fit)):
         x, y = next(line for line in axes.lines if line.get_gid() == "fit").get_data()
         assert y == pytest.approx(fit(x))
@@ -258,9 +264,9 @@ def test_an_ensemble_is_its_single_studies(comm, folder):
 
     for i in (0, 3, 4):
         single = study.analyze_patch(diffusion(box(20), random_values(20, seed=i)).a, **options)
-        for name in ("eigenvalues", "interior_norms", "singular_values", "sigma"):
+        for name in ("eigenvalues", "interior_norms", "singular_values", "sigma", "error"):
             assert getattr(found, name)[i] == pytest.approx(getattr(single, name), abs=1e-10)
-        assert found.mode_fits[i].rate == pytest.approx(single.mode_rate)
+        assert found.mode_fits[i].rate == pytest.approx(single.mode_fit.rate, nan_ok=True)
 
     found.write_csv(folder)
     ordered = np.sort(found.sigma[:, 0])
@@ -268,7 +274,7 @@ def test_an_ensemble_is_its_single_studies(comm, folder):
     row = table(folder / "ensemble_sigma.csv").tolist()
     assert row == pytest.approx((1, low, ordered[2], high))
     assert len(table(folder / "ensemble_fits.csv")) == 5
-    (band,) = found.plot(Figure()).axes[2].collections
+    (band,) = found.plot(Figure(), quantities=["sigma"]).axes[0].collections
     heights = band.get_paths()[0].vertices[:, 1]
     assert (heights.min(), heights.max()) == pytest.approx((low, high))
 

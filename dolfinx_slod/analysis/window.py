@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_slod import SLODError
 from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.errors import SLODValueError
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,9 @@ def cut(grid: Floats, point: Floats, *, refinement: int, box_size: int, layers: 
     start = np.clip(start, 0, available - cells)
     centre = np.minimum((refinement * point - start) // box, boxes - 1).astype(int)
     if np.maximum(centre, boxes - 1 - centre).max() <= layers:
-        raise SLODError(
-            f"A patch of {layers} layers covers the whole grid, and so has no rim. Lower --layers "
-            "or --box-size, or raise --refine."
+        raise SLODValueError(
+            f"A patch of {layers} layers covers the whole grid, and so has no rim. Lower `layers` "
+            "or `box_size`, or raise `refine`."
         )
     return Window(_refined(grid, refinement, start, cells), start, boxes, centre)
 

@@ -1,0 +1,142 @@
+"""Where the patches of a study lie in a grid of values, and how finely they are meshed."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_slod.analysis import window as windows
+from dolfinx_slod.analysis.window import Window
+from dolfinx_slod.arrays import Floats
+from dolfinx_slod.errors import SLODValueError, require_integer
+from dolfinx_slod.fem.box import BoxDiffusion
+
+#: Defaults by dimension that resolve σ, and take seconds. The work grows with the cube of the
+#: dofs on the rim.
+_LAYERS = {2: 4, 3: 2}
+_BOX_SIZE = {2: 8, 3: 4}
+_COUNT = {2: None, 3: 60}
+
+
+@dataclass(frozen=True)
+class GridPatch:
+    """The arguments of `analyze_grid`, with their defaults filled in."""
+
+    point: Floats
+    cell_size: Floats
+    layers: int
+    box_size: int
+    refine: int
+    count: int | None
+    spacing: Floats
+
+    @classmethod
+    def checked(
+        cls,
+        grid: Floats,
+        *,
+        point: npt.ArrayLike | None,
+        cell_size: npt.ArrayLike | None,
+        layers: int | None,
+        box_size: int | None,
+        refine: int | None,
+        count: int | None,
+    ) -> Self:
+        """Refuse what makes no sense."""
+        d = grid.ndim
+        counts = np.array(grid.shape[::-1])
+        size = _per_axis("cell_size", cell_size, default=np.ones(d))
+        if not np.all((size > 0) & np.isfinite(size)):
+            raise SLODValueError("`cell_size` must be positive along each axis.")
+        place = _per_axis("point", point, default=counts / 2)
+        if not np.all((place >= 0) & (place <= counts)):
+            raise SLODValueError(f"`point` must lie in the grid, which has {describe(grid)}.")
+        layers = require_integer("layers", _LAYERS[d] if layers is None else layers)
+        box_size = require_integer("box_size", _BOX_SIZE[d] if box_size is None else box_size)
+        fitting = windows.default_refinement(counts, box_size, layers)
+        refine = require_integer("refine", fitting if refine is None else refine)
+        spacing = size / (counts * size).max() / refine
+        count = _COUNT[d] if count is None else count
+        return cls(place, size, layers, box_size, refine, count, spacing)
+
+    def window(self, grid: Floats) -> Window:
+        """The part of a grid around the patch."""
+        window = windows.cut(
+            grid, self.point, refinement=self.refine, box_size=self.box_size, layers=self.layers
+        )
+        _require_positive(window.values, "around the patch", "Choose another `point`")
+        return window
+
+    def whole(self, grid: Floats) -> Window:
+        """All of a grid that fills coarse cells."""
+        _require_positive(grid, "on the map", "Leave out `map`")
+        return windows.whole(grid, refinement=self.refine, box_size=self.box_size)
+
+    def operator(self, comm: MPI.Comm, window: Window) -> BoxDiffusion:
+        """The operator on a window. Collective."""
+        return BoxDiffusion(comm, window.values, self.spacing)
+
+    def arguments(self, window: Window) -> dict[str, Any]:
+        """Those of `analyze_patch` that find the patch in that operator's mesh."""
+        box_lengths = window.cells // window.boxes * self.spacing
+        return {
+            "coarse": tuple(window.boxes.tolist()),
+            "layers": self.layers,
+            "point": (window.centre + 0.5) * box_lengths,
+            "count": self.count,
+        }
+
+
+def checked_grid(values: npt.ArrayLike) -> Floats:
+    """The values, without axes of length 1."""
+    grid = np.squeeze(values)
+    if grid.ndim not in (2, 3) or grid.dtype.kind not in "biuf":
+        raise SLODValueError(
+            f"A study needs a 2D or 3D grid of real numbers, not {grid.dtype} of shape "
+            f"{grid.shape}. Give a list of values the `shape` NY NX."
+        )
+    return grid.astype(float, copy=False)
+
+
+def value_range(grid: Floats) -> tuple[float, float]:
+    """The least and the largest value that is not missing."""
+    known = grid[np.isfinite(grid)]
+    return float(known.min(initial=np.inf)), float(known.max(initial=-np.inf))
+
+
+def with_contrast(grid: Floats, contrast: float) -> Floats:
+    """The values, mapped linearly onto [1 / contrast, 1]."""
+    return np.interp(grid, value_range(grid), (1 / checked_contrast(contrast), 1))
+
+
+def checked_contrast(contrast: float) -> float:
+    """Refuse a contrast that would swap the phases."""
+    if not (np.isscalar(contrast) and np.isreal(contrast) and 1 <= contrast < np.inf):
+        raise SLODValueError(
+            f"`contrast` is the largest value over the least, so it is at least 1, not "
+            f"{contrast}. To swap the phases, invert the values."
+        )
+    return contrast
+
+
+def describe(grid: Floats) -> str:
+    """How many values it has along x, y and z."""
+    return " × ".join(map(str, grid.shape[::-1])) + " values"
+
+
+def _require_positive(values: Floats, where: str, cure: str) -> None:
+    if not np.all(np.isfinite(values) & (values > 0)):
+        raise SLODValueError(
+            f"The grid has values {where} that are missing or not positive. {cure}, or map the "
+            "values onto positive ones with `contrast`."
+        )
+
+
+def _per_axis(name: str, given: npt.ArrayLike | None, default: Floats) -> Floats:
+    numbers = default if given is None else np.asarray(given)
+    if numbers.shape != default.shape or numbers.dtype.kind not in "iuf":
+        raise SLODValueError(f"The grid is {len(default)}D: give `{name}` {len(default)} numbers.")
+    return numbers.astype(float)

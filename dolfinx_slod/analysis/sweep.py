@@ -1,0 +1,62 @@
+"""Studies side by side, for several values of one setting."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod.analysis.ensemble import EnsembleStudy
+from dolfinx_slod.analysis.patch_study import PatchStudy
+from dolfinx_slod.analysis.tables import Table, concatenated, write_tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What `sweep` finds. It is the same on all ranks.
+
+    Attributes:
+        name: The setting that was varied.
+        values: Its values.
+        studies: The study for each.
+    """
+
+    name: str
+    values: tuple[object, ...]
+    studies: tuple[PatchStudy | EnsembleStudy, ...]
+    _comm: MPI.Comm
+
+    def write_csv(self, directory: str | os.PathLike[str]) -> None:
+        """Write `sweep.csv` and `sweep_modes.csv`. Ensembles give their medians. Collective.
+
+        The first has a row for each value and number of layers, the second for each mode too.
+        """
+        tables = {
+            "sweep.csv": self._joined([study._layer_table() for study in self.studies]),
+            "sweep_modes.csv": self._joined([study._mode_table() for study in self.studies]),
+        }
+        write_tables(self._comm, directory, tables)
+
+    def plot(
+        self, figure: "Figure | None" = None, *, quantities: Sequence[str] | None = None
+    ) -> "Figure":
+        """As `PatchStudy.plot`, with a curve for each value. Not collective."""
+        for value, study in zip(self.values, self.studies, strict=True):
+            shown = f"{value:g}" if isinstance(value, float) else value
+            figure = study.plot(figure, label=f"{self.name} = {shown}", quantities=quantities)
+        assert figure is not None
+        return figure
+
+    def _joined(self, tables: list[Table]) -> Table:
+        return concatenated(
+            [
+                {self.name: np.full(np.size(table["layers"]), value, dtype=object), **table}
+                for value, table in zip(self.values, tables, strict=True)
+            ]
+        )
