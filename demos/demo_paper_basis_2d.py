@@ -61,7 +61,8 @@ def main(argv=None):
     outside.interpolate(lambda x: np.maximum(x[0], x[1]) > 2 / BOXES)
     square = ufl.inner(g, g)
     share = common.integrate(outside * square * ufl.dx) / common.integrate(square * ufl.dx)
-    best = slod.study.analyze_patch(a, bcs=bcs, coarse=(BOXES, BOXES), layers=LAYERS).sigma[-1]
+    patch = slod.study.analyze_patch(a, bcs=bcs, coarse=(BOXES, BOXES), layers=LAYERS, solve=False)
+    best = patch.sigma[-1]
     lower, upper = space.riesz_bounds()
     common.report(
         *(f"σ {name}: {sigma[i]:.2e}" for name, i in shown.items()),

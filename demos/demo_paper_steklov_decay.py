@@ -18,6 +18,7 @@ from dolfinx_slod import study
 #: Layers, and fine cells along a coarse cell, by dimension. A 3D rim soon has many dofs.
 SIZES = {2: (4, 8), 3: (2, 3)}
 FULL_SIZES = {2: (4, 32), 3: (3, 3)}
+QUANTITIES = ("eigenvalues", "interior_norms", "singular_values", "sigma")
 
 
 def main(argv=None):
@@ -36,15 +37,15 @@ def main(argv=None):
         domain = common.grid_mesh([boxes * ratio] * d, [1] * d)
 
         stem = f"paper_steklov_decay_{d}d" + ("_weighted" if args.weighted else "")
-        figure = Figure(figsize=(12, 3.8), layout="constrained")
+        figure = Figure(figsize=(12.8, 3.9), layout="constrained")
         results[d] = {}
         for name, values in coefficients(d, boxes, min(ratio, 8)).items():
             a, bcs = paper.diffusion(domain, values)
             result = study.analyze_patch(
-                a, bcs=bcs, coarse=(boxes,) * d, layers=layers, weighted=args.weighted
+                a, bcs=bcs, coarse=(boxes,) * d, layers=layers, weighted=args.weighted, solve=False
             )
             result.write_csv(args.output / stem / name)
-            result.plot(figure, label=name)
+            result.plot(figure, label=name, quantities=QUANTITIES)
             results[d][name] = result
             common.report(
                 f"{d}D {name}: σ = " + ", ".join(f"{s:.1e}" for s in result.sigma),

@@ -184,7 +184,7 @@ def test_rates_warn_until_the_mesh_resolves_them():
 
 
 def test_the_study_writes_tables_and_plots(folder, monkeypatch):
-    result = study.analyze_patch(diffusion(box(36)).a, coarse=(9, 9), layers=3)
+    result = study.analyze_patch(diffusion(box(72)).a, coarse=(9, 9), layers=3, count=60)
     result.write_csv(folder / "new")
     modes = table(folder / "new/modes.csv")
     assert np.array_equal(modes["eigenvalue"], result.eigenvalues)
