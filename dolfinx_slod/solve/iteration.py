@@ -152,7 +152,7 @@ def refine(
         changes.append(norms.of_error(coarse + run.solution))
         last, change = (ratios(sizes, allowed).max() for sizes in changes[-2:])
         if run.converged and change <= 1:
-            return Refined(values, np.maximum(changes[-1], _AIM * allowed), added, steps)
+            return Refined(values, _AIM * (allowed + changes[-1]), added, steps)
         if steps < most and not change <= last / 2:
             return Refined(values, changes[-1], added, steps)
 
