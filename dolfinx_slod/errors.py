@@ -3,8 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from numbers import Integral, Real
 
 from mpi4py import MPI
@@ -36,25 +35,35 @@ def warn(message: str) -> None:
     warnings.warn(message, SLODWarning, stacklevel=2, skip_file_prefixes=(package,))
 
 
-@contextmanager
-def collective(comm: MPI.Comm) -> Iterator[None]:
+class collective:
     """Raise on every rank what the block raises on any rank.
 
     The block must not communicate: a rank that has failed would not answer.
+
+    A generator would tie the exception into a cycle with the caller's objects. Each rank would
+    then free those at another time, and the finalizers of DOLFINx's are collective.
     """
-    failure: Exception | None = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
-        return
-    shared = failure
-    if not isinstance(failure, SLODError):  # Foreign exceptions may not survive the trip.
-        shared = SLODError(f"Rank {first} failed with {type(failure).__name__}: {failure}")
-    shared = comm.bcast(shared, root=first)
-    raise failure if comm.rank == first and failure is not None else shared
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        """Guard a block on these ranks."""
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        """Nothing happens before the block."""
+
+    def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
+        """The first rank that has failed goes on with its own exception, and the others get it."""
+        comm = self._comm
+        if failure is not None and not isinstance(failure, Exception):  # Such as a Ctrl-C.
+            return
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+        if first == comm.size:
+            return
+        if comm.rank != first:
+            raise comm.bcast(None, root=first)
+        if not isinstance(failure, SLODError):  # Foreign exceptions may not survive the trip.
+            failure = SLODError(f"Rank {first} failed with {type(failure).__name__}: {failure}")
+        comm.bcast(failure, root=first)
 
 
 def require_choice(name: str, value: object, allowed: Collection[str]) -> None:

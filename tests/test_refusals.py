@@ -1,7 +1,10 @@
 """Bad input gets an error that names its cause, on every rank."""
 
+import contextlib
+import gc
 import subprocess
 import sys
+import weakref
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -193,3 +196,19 @@ def test_unsupported_builds(monkeypatch):
     monkeypatch.setattr(compat.dolfinx, "__version__", "0.8.0")
     with pytest.raises(ImportError, match=r"0\.9 to 0\.11, and this is 0\.8\.0"):
         compat.require_supported()
+
+
+def test_a_refusal_does_not_keep_the_callers_objects():
+    """The garbage collector would run their collective finalizers at another time on each rank."""
+
+    def caller():
+        problem = diffusion(box(4))
+        with contextlib.suppress(slod.SLODError):
+            slod.eigenpairs(problem.a, problem.a, 0)
+        return weakref.ref(problem)
+
+    gc.disable()
+    try:
+        assert caller()() is None
+    finally:
+        gc.enable()

@@ -189,7 +189,9 @@ def test_the_study_writes_tables_and_plots(folder, monkeypatch):
     modes = table(folder / "new/modes.csv")
     assert np.array_equal(modes["eigenvalue"], result.eigenvalues)
     assert np.array_equal(modes["interior_norm"], result.interior_norms)
-    assert table(folder / "new/sigma.csv").tolist() == list(zip((1, 2, 3), result.sigma, strict=True))
+    assert table(folder / "new/sigma.csv").tolist() == list(
+        zip((1, 2, 3), result.sigma, strict=True)
+    )
     singular = table(folder / "new/singular_values.csv")["singular_value"]
     assert np.array_equal(singular, result.singular_values)
     laws = table(folder / "new/fits.csv")
