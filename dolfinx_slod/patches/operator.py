@@ -71,8 +71,8 @@ class BrokenOperator:
 
     def plus(self, elements: Ints, extra: Floats) -> "BrokenOperator":
         """A new operator, with an `extra` matrix on each of some elements, and no `apply`."""
-        if not len(elements):
-            return self
+        if not len(elements):  # It is a new one on all ranks, so that they agree on which it is.
+            return replace(self)
         matrices = self.matrices.copy()
         np.add.at(matrices, elements, extra)
         return replace(
