@@ -60,6 +60,9 @@ _WIDTH_WITH_MODES = (3, 16, 8)
 THRESHOLDS = (0.9, 1.5, 2.5, 4.5)
 #: For an accuracy below this, the first is not worth trying.
 _FIRST_THRESHOLD_ACCURACY = 5e-3
+#: Single precision is tried on 3D patches that take so many seconds, and leave such an error.
+_WORTH_SINGLE = 5e-3
+_SINGLE_ERROR = 5e-4
 #: An iteration needs only the modes that would slow it down most.
 _ITERATED_THRESHOLD = 0.5
 
@@ -180,6 +183,14 @@ def predicted_error(size: Size, design: Design, *, probed: bool = False) -> floa
         localization = 0.0
     smooth = _SMOOTH[design.degree] / across ** (design.degree + 2)
     return float(np.hypot(localization, smooth))
+
+
+def suits_single(size: Size, design: Design) -> bool:
+    """Whether patches are large enough to gain by single precision, and inexact enough for it."""
+    sources = size.components * comb(design.degree + size.dimension, size.dimension)
+    large = patch_seconds(size, design.cells, sources, design.layers) > _WORTH_SINGLE
+    inexact = _ONE_LAYER[design.degree] * _PER_LAYER[design.degree] ** (design.layers - 1)
+    return size.dimension == 3 and large and inexact > _SINGLE_ERROR
 
 
 def build_seconds(size: Size, design: Design) -> float:

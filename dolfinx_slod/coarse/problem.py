@@ -11,7 +11,6 @@ from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.changes import Snapshot
 from dolfinx_slod.fem.discretization import Digest, Discretization
 from dolfinx_slod.fem.stiffness import Stiffness
-from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.labels import Labelling
 from dolfinx_slod.partition.owners import CoarseCells
@@ -113,9 +112,15 @@ class PartitionedProblem:
         return replace(self, sources=Sources(self.fine, self.layout, degree, channels))
 
     def condenser(
-        self, *, norms: bool = False, facets: bool = False, springs: bool = True
+        self,
+        *,
+        norms: bool = False,
+        facets: bool = False,
+        springs: bool = True,
+        single: bool = False,
+        keep: bool = False,
     ) -> Condenser:
-        """A condenser whose cells may carry H¹ `norms` and `facets`, and be without `springs`."""
+        """A `Condenser` whose cells may carry H¹ `norms` and `facets`, and be without `springs`."""
         geometry = self.fine.geometry
         return Condenser(
             self.null_space.regularized if springs else self.operator,
@@ -124,11 +129,6 @@ class PartitionedProblem:
             facets=ElementFacets.assemble(self.assembler, geometry, self.layout)
             if facets
             else None,
-        )
-
-    def condenser_for(self, harmonics: Harmonics) -> Condenser:
-        """A condenser whose cells carry what these harmonic functions need."""
-        return self.condenser(
-            norms=isinstance(harmonics, RandomHarmonics) and harmonics.orthonormalize,
-            facets=isinstance(harmonics, SteklovHarmonics),
+            single=single,
+            keep=keep,
         )

@@ -17,7 +17,7 @@ from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct.budget import Budget
-from dolfinx_slod.construct.local_problems import no_functions, solve_patches, specs
+from dolfinx_slod.construct.local_problems import condenser_for, no_functions, solve_patches, specs
 from dolfinx_slod.construct.marking import Candidates, mark
 from dolfinx_slod.construct.probes import Measurement, Probes
 from dolfinx_slod.construct.prune import pruned
@@ -28,6 +28,7 @@ from dolfinx_slod.patches.block import Block
 from dolfinx_slod.patches.channels import Channels
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.resources import TooLargeError, release_freed_memory
+from dolfinx_slod.solve.substructuring import is_affordable
 
 #: Give up after this many rounds in a row that do not halve the error.
 _PATIENCE = 8
@@ -88,8 +89,11 @@ class _Search:
         comm = problem.layout.comm
         operator = problem.null_space.regularized
         collect_garbage(comm)
+        layers, chosen = round_.layers, round_.chosen
+        probing = self._probes is None and is_affordable(problem)
+        condenser = condenser_for(problem, options, layers[chosen], keep=probing)
         blocks = solve_patches(
-            problem, options, round_.candidates, round_.layers, round_.chosen, round_.blocks
+            problem, options, round_.candidates, layers, chosen, round_.blocks, condenser
         )
         release_freed_memory()
         added = comm.allreduce(int(round_.candidates.enriched.sum()))
@@ -100,7 +104,8 @@ class _Search:
         if not added and can_tighten and space.is_dependent():
             return self.run(_Round.afresh(problem, options, round_.layers, round_.attempt + 1))
 
-        self._probes = self._probes or Probes(problem, galerkin, self.target)
+        self._probes = self._probes or Probes(problem, galerkin, condenser, self.target)
+        del condenser
         found = self._probes.measure(galerkin)
         space = replace(space, met=found.error <= self.target, effectivity=found.effectivity)
         return replace(round_, blocks=blocks), space, found

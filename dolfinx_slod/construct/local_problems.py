@@ -3,15 +3,17 @@
 import numpy as np
 
 from dolfinx_slod.arrays import Bools, Ints
+from dolfinx_slod.coarse.design import Design, suits_single
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct import feasibility
-from dolfinx_slod.methods.harmonics import SteklovHarmonics
+from dolfinx_slod.methods.harmonics import RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.methods.job import PatchSpec
 from dolfinx_slod.methods.slod import stable_bounds
 from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.graphs import neighbourhoods
 from dolfinx_slod.patches.block import Block, split_keys
+from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.loop import Job, PatchLoop
 from dolfinx_slod.threads import threads_allowed
 
@@ -31,6 +33,22 @@ def no_functions(problem: PartitionedProblem) -> list[Block]:
     return [Block.empty(len(loads), loads.shape[1], dtype) for loads in problem.sources.loads]
 
 
+def condenser_for(
+    problem: PartitionedProblem, options: Options, layers: Ints, *, keep: bool = False
+) -> Condenser:
+    """A condenser whose cells carry what the options need, on patches of `layers`. Collective."""
+    harmonics = options.harmonics
+    widest = max(problem.layout.comm.allgather(int(layers.max(initial=1))))
+    design = Design(problem.layout.coarse.count, problem.sources.degree, widest)
+    plain = METHODS[options.method].controlled and harmonics is None
+    return problem.condenser(
+        norms=isinstance(harmonics, RandomHarmonics) and harmonics.orthonormalize,
+        facets=isinstance(harmonics, SteklovHarmonics),
+        single=plain and problem.operator.traits.definite and suits_single(problem.size, design),
+        keep=keep,
+    )
+
+
 def solve_patches(
     problem: PartitionedProblem,
     options: Options,
@@ -38,6 +56,7 @@ def solve_patches(
     layers: Ints,
     chosen: Bools,
     old: list[Block],
+    condenser: Condenser | None = None,
 ) -> list[Block]:
     """New blocks, in which the functions of the `chosen` owned cells are made anew. Collective.
 
@@ -48,6 +67,7 @@ def solve_patches(
         layers: The layers of each owned cell's patch.
         chosen: A mask over the owned cells.
         old: The blocks so far. They are not changed.
+        condenser: One from `condenser_for`, if the caller has a further use for its cells.
     """
     layout = problem.layout
     centres = layout.coarse.owned[chosen]
@@ -58,10 +78,10 @@ def solve_patches(
     richest = max(layout.comm.allgather(np.diff(problem.sources.starts).max(initial=0)))
     sources = largest * richest
     feasibility.require_modes(options.harmonics, problem.operator.traits, sources)
+    condenser = condenser or condenser_for(problem, options, layers[chosen])
 
     with threads_allowed(not isinstance(options.harmonics, SteklovHarmonics)):
-        loop = PatchLoop(problem.condenser_for(options.harmonics), reach)
-        fresh = loop.run(job, options.progress)
+        fresh = PatchLoop(condenser, reach).run(job, options.progress)
 
     renewed = np.zeros(layout.coarse.count, dtype=bool)
     renewed[np.concatenate(layout.comm.allgather(centres))] = True

@@ -13,6 +13,7 @@ from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import Effectivity
 from dolfinx_slod.construct.reference import fine_solutions
+from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.sources import Sources
 from dolfinx_slod.solve.norms import Norms, ratios
 
@@ -40,14 +41,16 @@ class Measurement:
 class Probes:
     """The problems for f = 1, and for random combinations of the polynomial sources."""
 
-    def __init__(self, problem: PartitionedProblem, galerkin: Galerkin, tol: float) -> None:
-        """Solve them, well within `tol`. A first coarse space may help with that. Collective."""
+    def __init__(
+        self, problem: PartitionedProblem, galerkin: Galerkin, condenser: Condenser, tol: float
+    ) -> None:
+        """Solve them well within `tol`, with the help of a first space or its cells. Collective."""
         self._problem = problem
         self._norms = Norms(problem.operator)
         layout = problem.layout
         strengths = probe_strengths(problem)
         loads = problem.sources.load(strengths) * (layout.sharing > 0)[:, None]
-        solutions = fine_solutions(problem, galerkin, strengths, tol / _MARGIN)
+        solutions = fine_solutions(problem, galerkin, strengths, tol / _MARGIN, condenser)
 
         # The first solution gets the norm 1, and the others the norm 1 / margin together.
         owned = map(layout.from_dofs.insert, solutions.T)

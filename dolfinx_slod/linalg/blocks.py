@@ -10,6 +10,7 @@ from scipy import sparse
 from dolfinx_slod.arrays import Bools, Floats, Ints
 from dolfinx_slod.linalg.kernels import (
     LARGEST_COUNT,
+    SINGLE,
     Numbers,
     address,
     check,
@@ -37,7 +38,7 @@ class BlockMatrix:
     """A sum of small dense matrices, each acting on its own list of distinct dofs.
 
     Attributes:
-        dtype: float64 or complex128.
+        dtype: float64 or complex128; float32 for a list of such matrices.
         size: One more than the highest dof.
         count: The number of blocks.
     """
@@ -62,7 +63,8 @@ class BlockMatrix:
             step = widest * widest * matrices.itemsize
             addresses = address(matrices) + step * np.arange(self.count)
         else:
-            self.dtype = number_type(matrices)
+            single = len(matrices) and matrices[0].dtype == SINGLE
+            self.dtype = SINGLE if single else number_type(matrices)
             matrices = [np.ascontiguousarray(matrix, self.dtype) for matrix in matrices]
             widest = max(map(len, matrices), default=0)
             fit = [matrix.shape for matrix in matrices] == [(n, n) for n in sizes.tolist()]

@@ -14,6 +14,7 @@ from dolfinx_slod.linalg import compiler, lapack
 #: Real or complex, which is known only when the program runs.
 type Numbers = npt.NDArray[Any]
 
+SINGLE: np.dtype[Any] = np.dtype(np.float32)
 REAL: np.dtype[Any] = np.dtype(np.float64)
 COMPLEX: np.dtype[Any] = np.dtype(np.complex128)
 
@@ -56,7 +57,7 @@ _loading = threading.Lock()
 
 
 def kernel(dtype: np.dtype[Any] = REAL) -> ctypes.CDLL:
-    """The library for `REAL` or `COMPLEX` numbers. The first thread to ask for it loads it."""
+    """The library for a type of numbers. The first thread to ask for it loads it."""
     if dtype not in _libraries:
         with _loading:
             if dtype not in _libraries:
@@ -115,7 +116,7 @@ def check(status: int) -> None:
 def _load(dtype: np.dtype[Any]) -> ctypes.CDLL:
     options = [f"-DLAPACK_INT=int{lapack.integer_bits()}_t"]
     if dtype != COMPLEX:
-        library = compiler.load(options)
+        library = compiler.load([*options, "-DSINGLE"] if dtype == SINGLE else options)
     else:
         try:  # Without this option, each product is checked for infinities.
             library = compiler.load([*options, "-DCOMPLEX", "-fcx-limited-range"])
@@ -125,5 +126,5 @@ def _load(dtype: np.dtype[Any]) -> ctypes.CDLL:
         function = getattr(library, name)
         function.restype = result
         function.argtypes = arguments
-    library.bind_lapack(lapack.routines("z" if dtype == COMPLEX else "d"))
+    library.bind_lapack(lapack.routines({SINGLE: "s", REAL: "d", COMPLEX: "z"}[dtype]))
     return library

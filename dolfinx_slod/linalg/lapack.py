@@ -19,7 +19,7 @@ _capsule_content = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 
 def routines(prefix: str) -> ctypes.Array[ctypes.c_void_p]:
-    """The table of routines for the kernels: real ones for the prefix "d", complex for "z"."""
+    """The table of routines for the kernels, with LAPACK's prefix for their type of numbers."""
     addresses = [_address_of(prefix + name) for name in _ROUTINES]
     return (ctypes.c_void_p * len(addresses))(*addresses)
 

@@ -57,6 +57,14 @@ class Facets:
 
 
 @dataclass(frozen=True, slots=True)
+class Rounded:
+    """A matrix in single precision, after its rows and columns were multiplied by `scales`."""
+
+    matrix: Floats
+    scales: Floats
+
+
+@dataclass(frozen=True, slots=True)
 class CondensedCell:
     """A coarse cell as its neighbours see it.
 
@@ -76,6 +84,7 @@ class CondensedCell:
         centre: Its position, for nested dissection.
         norm: Gram matrix of the coordinates in H¹, where asked for.
         facets: The facets that it shares with other coarse cells, where asked for.
+        rounded: Its matrix in single precision, where asked for.
     """
 
     matrix: Scalars
@@ -88,6 +97,7 @@ class CondensedCell:
     centre: Floats
     norm: Scalars | None = None
     facets: Facets | None = None
+    rounded: Rounded | None = None
 
     @property
     def source_count(self) -> int:
@@ -99,27 +109,28 @@ class Interior:
     """The factorized interior of a coarse cell: the map between coordinates and dofs.
 
     Attributes:
+        shared: The places of the free dofs that it shares.
         nbytes: About its memory, with that of its condensed cell.
     """
 
     def __init__(self, cell: FineCell) -> None:
         """Eliminate the dofs that belong to this cell alone."""
         self._cell = cell
-        self._shared = np.flatnonzero(cell.sharing > 1)
+        self.shared = np.flatnonzero(cell.sharing > 1)
         self._inner = cell.sharing == 1
         roles = np.full(len(cell.dofs), FIXED, dtype=np.int8)
         roles[self._inner] = ELIMINATED
-        roles[self._shared] = KEPT
+        roles[self.shared] = KEPT
         self._elimination = Elimination(cell.matrix, cell.centres, roles, definite=cell.definite)
-        self._loads = self._forward(cell.loads)
-        self._tests = self._loads if cell.definite else self._forward(cell.loads, transposed=True)
-        size = len(self._shared) + cell.loads.shape[1]
+        self._loads = self.forward(cell.loads)
+        self._tests = self._loads if cell.definite else self.forward(cell.loads, transposed=True)
+        size = len(self.shared) + cell.loads.shape[1]
         self.nbytes = self._elimination.nbytes + self._loads.nbytes + self._loads.itemsize * size**2
 
     def condense(self) -> CondensedCell:
         """The cell in its coordinates. This hands over the Schur complement, so call it once."""
         cell = self._cell
-        shared = self._shared
+        shared = self.shared
         n = len(shared)
         size = n + cell.loads.shape[1]
         matrix = np.empty((size, size), dtype=self._loads.dtype)
@@ -140,22 +151,27 @@ class Interior:
 
     def condense_load(self, loads: Scalars) -> Scalars:
         """Loads on the shared dofs, followed by the integrals of the interior responses."""
-        return self._condense_forward(self._forward(loads))
+        return self._condense_forward(self.forward(loads))
 
     def extend(self, coordinates: Scalars, load: Scalars | None = None) -> Scalars:
         """Values at all dofs of the functions with these columns of coordinates.
 
         A `load` acts on the interior in addition to the sources.
         """
-        n = len(self._shared)
+        n = len(self.shared)
         values = np.dot(self._loads, coordinates[n:])
         if load is not None:
-            values += self._forward(load)
-        values[self._shared] = coordinates[:n]
-        self._elimination.backward(values)
-        return values
+            values += self.forward(load)
+        return self.backward(values, coordinates[:n])
 
-    def _forward(self, loads: Scalars, transposed: bool = False) -> Scalars:
+    def backward(self, loads: Scalars, shared: Scalars) -> Scalars:
+        """Overwrite what `forward` gave by the solutions that have these `shared` values."""
+        loads[self.shared] = shared
+        self._elimination.backward(loads)
+        return loads
+
+    def forward(self, loads: Scalars, transposed: bool = False) -> Scalars:
+        """Columns of loads after forward substitution. The shared rows are the condensed loads."""
         free = self._cell.sharing > 0
         result = np.multiply(loads, free[:, None], dtype=self._cell.matrix.dtype, order="C")
         self._elimination.forward(result, transposed=transposed)
@@ -163,4 +179,4 @@ class Interior:
 
     def _condense_forward(self, loads: Scalars) -> Scalars:
         integrals = self._tests[self._inner].T @ loads[self._inner]
-        return np.concatenate([loads[self._shared], integrals])
+        return np.concatenate([loads[self.shared], integrals])

@@ -13,6 +13,7 @@ from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.facets import interior_facets
 from dolfinx_slod.patches.condensation import CondensedCell, Facets, FineCell, Interior
 from dolfinx_slod.patches.operator import BrokenOperator
+from dolfinx_slod.patches.single import with_rounded_matrix
 from dolfinx_slod.patches.sources import Sources
 
 
@@ -77,17 +78,20 @@ class Condenser:
         *,
         norms: Floats | None = None,
         facets: ElementFacets | None = None,
+        single: bool = False,
         keep: bool = False,
     ) -> None:
         """The condensed cells carry their `norms` and `facets` if these are given.
 
-        With `keep`, cells and their factors last until they are forgotten.
+        With `single`, they carry their matrix in single precision too. With `keep`, cells and their
+        factors last until they are forgotten.
         """
         self.layout = operator.layout
         self._operator = operator
         self._sources = sources
         self._norms = norms
         self._facets = facets
+        self._single = single
         self._keep = keep
         self._interiors: dict[int, Interior] = {}
         self._condensed: dict[int, CondensedCell] = {}
@@ -111,6 +115,8 @@ class Condenser:
             masses = self._facets.masses[elements][inside]
             facets = Facets(names, self.layout.dofs[beside], masses)
             condensed = replace(condensed, facets=facets.unpaired())
+        if self._single:
+            condensed = with_rounded_matrix(condensed)
         if self._keep:
             self._condensed[place] = condensed
         return condensed

@@ -19,6 +19,7 @@ from dolfinx_slod.patches.block import Block
 from dolfinx_slod.patches.condensation import CondensedCell
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.patches.single import in_least_precision
 from dolfinx_slod.threads import in_threads
 
 #: Keys that name some functions, and a column of coordinates for each.
@@ -101,7 +102,7 @@ class PatchLoop:
 
         def solve(row: slice) -> tuple[Ints, list[slice], Functions]:
             patch = self._patch(row)
-            return patch.labels, patch.spans, job(patch)
+            return patch.labels, patch.spans, in_least_precision(job, patch)
 
         rows = spans(self._reach.indptr)
         solved = with_progress(in_threads(solve, rows), len(rows), progress)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,6 @@ class Patch:
         spans: Each cell's part of `index`.
         rim: The unknowns on the rim.
         skeleton: Mask of the unknowns on the skeleton.
-        matrix: The sum of the cells' matrices.
         source_starts: Where each cell's sources begin among the patch's.
         places: The cell of each source.
         distances: Its layer; 0 in the centre cell.
@@ -68,7 +68,11 @@ class Patch:
         self.skeleton = np.zeros(self.size, dtype=bool)
         self.skeleton[: len(closed)] = closed
         self._offsets = offsets
-        self.matrix = self.sum_of([cell.matrix for cell in cells])
+
+    @cached_property
+    def matrix(self) -> BlockMatrix:
+        """The sum of the cells' matrices."""
+        return self.sum_of([cell.matrix for cell in self.cells])
 
     @property
     def source_count(self) -> int:
@@ -95,15 +99,18 @@ class Patch:
 
     def eliminate(self, *, keep_rim: bool) -> Elimination:
         """Factorize the skeleton, with the rim held at zero or kept as a Schur complement."""
+        return self._eliminate(self.matrix, keep_rim)
+
+    def _eliminate(self, matrix: BlockMatrix, keep_rim: bool) -> Elimination:
         roles = np.where(self.skeleton, np.int8(ELIMINATED), np.int8(FIXED))
         if keep_rim:
             roles[self.rim] = KEPT
         centres = np.array([cell.centre for cell in self.cells])
         if self.definite:
-            return Elimination(self.matrix, centres, roles)
+            return Elimination(matrix, centres, roles)
         # A cell near a resonance has huge entries, which must not set the scale of the pivots.
         scales = np.pad(self.collect("diagonal"), (0, self.source_count))
-        return Elimination(self.matrix, centres, roles, definite=False, scales=scales)
+        return Elimination(matrix, centres, roles, definite=False, scales=scales)
 
     def respond(self, extra: Scalars | None = None) -> "Responses":
         """Solve for each source, and for `extra` condensed loads on the centre.
@@ -111,21 +118,33 @@ class Patch:
         With B for the loads, I for the patch's interior and Γ for its rim, the responses are
         Φ = A_II⁻¹ B_I, their fluxes are R = B_Γ - A_ΓI Φ, and their integrals are S = B_Iᵀ Φ.
         """
+        x = self.solve([cell.matrix for cell in self.cells], extra)
+        return Responses(self, x, x.take(self.rim, axis=0), x[self.sources])
+
+    def solve(self, matrices: Sequence[Scalars], extra: Scalars | None = None) -> Scalars:
+        """Φ, R and S in the rows of the skeleton, the rim and the sources, for these cells."""
+        matrix = self.sum_of(matrices)
         count = self.source_count
         width = count + (0 if extra is None else extra.shape[1])
-        x = np.zeros((self.size, width), dtype=self.matrix.dtype)
-        for cell, span, columns in zip(
-            self.cells, self.spans, spans(self.source_starts), strict=True
-        ):
-            x[self.index[span], columns] = -cell.matrix[:, len(cell.dofs) :]
+        x = np.zeros((self.size, width), dtype=matrix.dtype)
+        cells = zip(self.cells, matrices, strict=True)
+        loads = np.concatenate([own[:, len(cell.dofs) :].ravel() for cell, own in cells])
+        x[self._load_places()] = -loads
         if extra is not None:
             x[self.index[self.spans[self.centre]], count:] = extra
 
-        elimination = self.eliminate(keep_rim=False)
+        elimination = self._eliminate(matrix, keep_rim=False)
         elimination.forward(x)
         elimination.backward(x)
-        self.matrix.subtract(x, x, ~self.skeleton, self.skeleton)
-        return Responses(self, x, x.take(self.rim, axis=0), x[self.sources])
+        matrix.subtract(x, x, ~self.skeleton, self.skeleton)
+        return x
+
+    def _load_places(self) -> tuple[Ints, Ints]:
+        """The unknown and the source of each entry that the cells have in their sources' columns."""
+        sizes = np.diff(self._offsets)
+        widths = np.diff(self.source_starts).repeat(sizes)
+        shifts = self.source_starts[:-1].repeat(sizes) - offsets_of(widths)[:-1]
+        return self.index.repeat(widths), np.arange(widths.sum()) + shifts.repeat(widths)
 
 
 @dataclass(frozen=True, slots=True)
@@ -149,7 +168,11 @@ class Responses:
     def combine(self, weights: Scalars) -> Scalars:
         """Coordinates of combinations of the responses, cell after cell."""
         patch = self.patch
-        values = self.values @ weights
+        values = self.skeleton_values(weights)
         values[~patch.skeleton] = 0
         values[patch.sources] = weights[: patch.source_count]
         return values.take(patch.index, axis=0)
+
+    def skeleton_values(self, weights: Scalars) -> Scalars:
+        """Those combinations of `values`."""
+        return self.values @ weights

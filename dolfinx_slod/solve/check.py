@@ -71,6 +71,12 @@ class Check:
         self._learn(indicator, np.hypot(changes, improved.error or 0.0))
         return improved
 
+    def hold_direct_solution_to(self, tol: float, rhs: RightHandSide, values: Scalars) -> Solution:
+        """The same for one whose error is all rounding, of which the effectivity says nothing."""
+        if np.all(_UNKNOWN * residual_indicator(self._norms, rhs, values) <= [tol, _NEVER_MISSED]):
+            return Solution(values)
+        return solve_to(self._system(), rhs, tol, start=values)
+
     def warn_if_poor(
         self, rhs: RightHandSide, values: Scalars, unresolved: Callable[[], Scalars]
     ) -> float | None:

@@ -33,13 +33,14 @@ from dolfinx_slod.solve.right_hand_side import (
 )
 from dolfinx_slod.solve.source_fit import Fit, SourceFit
 from dolfinx_slod.solve.springs import Springs
+from dolfinx_slod.solve.substructuring import Substructuring, factor_bytes, is_affordable
 from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
 
 #: A load that is rough on a larger share of the cells is cheaper to iterate on than to correct.
 _WIDESPREAD = 0.15
 #: It is iterated to the space's accuracy, within these bounds. The upper one is never poor.
 _ACCURACY = (1e-9, 3e-3)
-#: The correctors may keep this many times the memory of the basis, and at least so many bytes.
+#: Correctors or factors may take this many times the memory of the basis, or else so many bytes.
 _ROOM_SHARE = 2
 _LEAST_ROOM = 2**25
 #: But they leave all except this share of the free memory, which an iteration may yet need.
@@ -109,12 +110,12 @@ class Solver:
     def _solve_batch(
         self, batch: list[RightHandSide], *, collocation: bool, check: bool
     ) -> list[Solution]:
-        """The loads that are not iterated on share one pass over the basis."""
+        """The loads that are left to the space share one pass over the basis."""
         cases = dict(enumerate(map(self._balanced, batch)))
         solutions = {}
         for k in [] if collocation else list(cases):
-            if iterated := self._iterated_if_rough(cases[k]):
-                solutions[k] = iterated
+            if fine := self._direct_if_rough(cases[k]) or self._iterated_if_rough(cases[k]):
+                solutions[k] = fine
                 del cases[k]
         if cases:
             functions = self._functions(list(cases.values()), collocation)
@@ -137,6 +138,25 @@ class Solver:
             load = load - layout.from_dofs.add(null_space.loads @ net)
         return _Balanced(rhs, null_space.compliance @ net, self._fit(load))
 
+    def _direct_if_rough(self, case: _Balanced) -> Solution | None:
+        """Under `tol`, a direct solution in place of correctors and the iteration after them."""
+        tol = self.space.options.tol
+        if tol is None or not self._needs_correctors(case) or self._direct is None:
+            return None
+        values = self._direct(self._broken_load(case)[:, None])[:, 0]
+        return self._check.hold_direct_solution_to(tol, case.rhs, self._completed(case, values))
+
+    def _needs_correctors(self, case: _Balanced) -> bool:
+        has_data = case.rhs.lifting.boundary_load is not None
+        return has_data or anywhere(self._layout.comm, case.fit.rough)
+
+    def _broken_load(self, case: _Balanced) -> Scalars:
+        """What is left to solve for after the lifting."""
+        load = case.fit.load * self._layout.shares
+        if case.rhs.lifting.boundary_load is not None:
+            load -= case.rhs.lifting.boundary_load
+        return load
+
     def _iterated_if_rough(self, case: _Balanced) -> Solution | None:
         """The solution to the space's own accuracy, if the load is rough nearly everywhere."""
         rough = self._layout.comm.allreduce(int(case.fit.rough.sum()))
@@ -157,9 +177,7 @@ class Solver:
         else:
             loads = np.empty((len(cases), len(self._layout.dofs)), self._problem.operator.dtype)
             for load, (case, correction) in zip(loads, pairs, strict=True):
-                np.multiply(case.fit.load, self._layout.shares, out=load)
-                if case.rhs.lifting.boundary_load is not None:
-                    load -= case.rhs.lifting.boundary_load
+                load[:] = self._broken_load(case)
                 if correction is not None:
                     load -= correction.load
             functions = self.space.galerkin.project(loads.T).T
@@ -196,7 +214,7 @@ class Solver:
         tol = self.space.options.tol
         if tol is not None:
             # `tol` does not cover the smooth remainder of a load, unless there are correctors too.
-            corrected = rhs.lifting.boundary_load is not None or anywhere(comm, fit.rough)
+            corrected = self._needs_correctors(case)
             if corrected or (self.space.met and not anywhere(comm, fit.smooth)):
                 return self._check.hold_to(tol, rhs, values, typical=not corrected)
         if not check:
@@ -244,11 +262,24 @@ class Solver:
         return Check(self.space, Norms(self._problem.operator), lambda: solver.system)
 
     @cached_property
-    def _correctors(self) -> Correctors:
+    def _room(self) -> int:
+        """The bytes that this rank may keep for rough loads."""
         wanted = max(_ROOM_SHARE * self.space.basis.nbytes, _LEAST_ROOM)
-        room = int(min(wanted, _SPARE_SHARE * spare_memory()))
+        return int(min(wanted, _SPARE_SHARE * spare_memory()))
+
+    @cached_property
+    def _correctors(self) -> Correctors:
         operator = self._problem.null_space.regularized
-        return Correctors(operator, self._problem.sources, self.space.layers, room)
+        return Correctors(operator, self._problem.sources, self.space.layers, self._room)
+
+    @cached_property
+    def _direct(self) -> Substructuring | None:
+        """The factors of the fine problem, if they are cheaper than a build and have room."""
+        problem = self._problem
+        fits = factor_bytes(problem) <= self._layout.comm.allreduce(self._room)
+        if not (fits and is_affordable(problem)):
+            return None
+        return Substructuring(problem.null_space.regularized, problem.condenser(keep=True))
 
     @cached_property
     def _collocate(self) -> CoarseSolver:

@@ -1,8 +1,8 @@
 /* The number type, and what else all kernels share.
  *
- * compiler.py builds this folder once for real numbers and, with COMPLEX defined, once for
- * complex ones. All matrices are row-major, and right-hand sides have a row for each dof.
- * Dofs and blocks are counted in `int`, and whatever is a product of those in `int64_t`.
+ * compiler.py builds this folder for real numbers, with COMPLEX defined for complex ones, and with
+ * SINGLE for single precision. All matrices are row-major, and right-hand sides have a row for each
+ * dof. Dofs and blocks are counted in `int`, and whatever is a product of those in `int64_t`.
  * No kernel keeps state between calls, so any may run in several threads at once.
  *
  * Begin with tree.h, which describes the elimination. It rests on dense.h, and that on tiles.h
@@ -17,10 +17,16 @@
 
 #ifdef COMPLEX
 #include <complex.h>
+typedef double real;
 typedef double complex scalar;
 static inline double modulus(scalar z) { return sqrt(creal(z) * creal(z) + cimag(z) * cimag(z)); }
 #else
-typedef double scalar;
+#ifdef SINGLE
+typedef float real;
+#else
+typedef double real;
+#endif
+typedef real scalar;
 static inline double modulus(scalar z) { return fabs(z); }
 #endif
 

@@ -2,8 +2,9 @@
 #pragma once
 #include "views.h"
 
-/* Beyond so many terms in a sum, a strip of x no longer fits in the first cache. */
-enum { MOST_TERMS = 128 };
+/* Beyond so many terms in a sum, a strip of x no longer fits in the first cache. With narrow
+ * vectors, BLAS is ahead sooner. */
+enum { MOST_TERMS = VECTOR_BYTES == 64 ? 128 : 48 };
 
 /* Whether BLAS is quicker for sums of so many terms. It can take only rows that are not listed. */
 static inline bool worth_blas(int terms) { return terms > MOST_TERMS; }

@@ -1,7 +1,8 @@
 /* Forward and backward substitution, in place on the columns of x.
  *
  * x1 stands for a front's pivot rows of x, and x2 for its other rows. Small fronts work on them
- * where they are. The others work on a packed copy, which is padded to a whole vector.
+ * where they are. The others work on a packed copy, which is padded to a whole vector
+ * unless it is a single column.
  */
 #include "dense.h"
 #include "tree.h"
@@ -11,6 +12,8 @@ static scalar *packing_room(const Tree *tree, int width) {
   if (width < LANES) return allocate_zeros((int64_t)tree->widest * LANES, sizeof(scalar));
   return allocate((int64_t)tree->widest * width, sizeof(scalar));
 }
+
+static int padded(int width) { return width == 1 ? 1 : larger(width, LANES); }
 
 static bool needs_packing(const Front *front, int width) {
   return width < LANES || worth_blas(front->pivots);
@@ -50,12 +53,30 @@ static void backward_step(const Front *front, Rows x, int width) {
   solve_triangle(false, upper, pivots, x, width);
 }
 
+/* Both steps for a single column, which read the factors once, row by row. */
+static void forward_column(const Front *front, const scalar *factor, scalar *restrict x) {
+  for (int i = 0; i < front->pivots; i++, factor += front->size) {
+    prefetch(factor + ENTRIES_AHEAD, front->size);
+    scalar solved = x[i] /= factor[i];
+    for (int j = i + 1; j < front->size; j++) x[j] -= solved * factor[j];
+  }
+}
+
+static void backward_column(const Front *front, scalar *x) {
+  for (int64_t i = front->pivots - 1; i >= 0; i--) {
+    const scalar *row = front->upper + i * front->size;
+    prefetch(row - ENTRIES_AHEAD, front->size);
+    x[i] = (x[i] - dot(row + i + 1, x + i + 1, front->size - i - 1)) / row[i];
+  }
+}
+
 /* The step, after P. The transposed matrix has U^T for L, and no P. */
 static void forward_front(const Tree *tree, const Front *front, bool transposed, scalar *x,
                           int stride, scalar *room) {
   const int *dofs = dofs_of(tree, front);
   const int *pivot_rows = transposed ? dofs : front->pivot_rows;
-  Matrix lower = transpose(row_major(transposed ? front->upper : front->lower, front->size));
+  const scalar *factor = transposed ? front->upper : front->lower;
+  Matrix lower = transpose(row_major(factor, front->size));
 
   /* Loads are local, so most columns are still zero at the lower fronts. */
   Range columns = nonzero_columns(listed_rows(x, stride, dofs), front->pivots, stride);
@@ -69,10 +90,11 @@ static void forward_front(const Tree *tree, const Front *front, bool transposed,
     return;
   }
   int pivots = front->pivots;
-  Rows packed = all_rows(room, larger(width, LANES));
+  Rows packed = all_rows(room, padded(width));
   copy_rows(packed, listed_rows(x, stride, pivot_rows), pivots, width);
   copy_rows(rows_from(packed, pivots, 0), rows_from(rows, pivots, 0), rest_of(front), width);
-  forward_step(front, lower, packed, packed.stride);
+  if (width == 1) forward_column(front, factor, room);
+  else forward_step(front, lower, packed, packed.stride);
   copy_rows(rows, packed, front->size, width);
 }
 
@@ -83,9 +105,10 @@ static void backward_front(const Tree *tree, const Front *front, scalar *x, int 
     backward_step(front, rows, width);
     return;
   }
-  Rows packed = all_rows(room, larger(width, LANES));
+  Rows packed = all_rows(room, padded(width));
   copy_rows(packed, rows, front->size, width);
-  backward_step(front, packed, packed.stride);
+  if (width == 1) backward_column(front, room);
+  else backward_step(front, packed, packed.stride);
   copy_rows(rows, packed, front->pivots, width);
 }
 

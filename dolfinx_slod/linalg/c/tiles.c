@@ -62,7 +62,7 @@ SPECIALIZED void add_tile(Strip strip, int height, int first, double sign, Matri
     scalar *target = row_at(y, first + i);
     Vector row[STRIP_VECTORS];
     load_row(strip, row, target);
-    for (int v = 0; v < strip.vectors; v++) row[v] += sign * sums[i][v];
+    for (int v = 0; v < strip.vectors; v++) row[v] += (real)sign * sums[i][v];
     store_row(strip, target, row);
   }
 }

@@ -11,7 +11,7 @@
 #endif
 
 /* Complex numbers lie in it as they do in memory, each real part before its imaginary part. */
-typedef double Vector __attribute__((vector_size(VECTOR_BYTES)));
+typedef real Vector __attribute__((vector_size(VECTOR_BYTES)));
 enum { LANES = VECTOR_BYTES / sizeof(scalar) };
 
 static inline Vector load(const scalar *from) {

@@ -1,0 +1,96 @@
+"""Patches in single precision, where rounding does far less harm than the flux that is left.
+
+A patch's function is wrong by its flux through the patch boundary in any case. Rounding adds a
+residual of about ε |A| |φ| (Higham, Accuracy and Stability of Numerical Algorithms, 2002, chapter
+10). Both are loads, so they are compared in one norm, and a patch whose rounding would count is
+solved again in double precision. Only the basis sees this: its matrix is that of the user's form.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.linalg.elimination import NotDefiniteError
+from dolfinx_slod.linalg.kernels import SINGLE
+from dolfinx_slod.patches.condensation import CondensedCell, Rounded
+from dolfinx_slod.patches.responses import Patch, Responses
+
+_EPSILON = float(np.finfo(SINGLE).eps)
+#: Rounding may cause this share of the flux. It then adds about 1% to the error of a solution.
+_HARMLESS = 0.15
+#: Rounding hides a combination of the responses that has less than this share of their energy.
+_DISTINCT = 100 * _EPSILON
+
+
+class _RoundingCountsError(ArithmeticError):
+    """Single precision is not enough for a patch."""
+
+
+def with_rounded_matrix(cell: CondensedCell) -> CondensedCell:
+    """The cell with a copy of its matrix in single precision, freed of units and contrast."""
+    n = len(cell.dofs)
+    loads = cell.matrix[:n, n:] ** 2 / cell.diagonal[:, None]
+    sizes = np.append(cell.diagonal, loads.sum(axis=0) - cell.matrix.diagonal()[n:])
+    scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+    matrix = (scales[:, None] * cell.matrix * scales).astype(SINGLE)
+    matrix[np.abs(matrix) < _EPSILON**2] = 0  # Their products would be subnormal, and so slow.
+    return replace(cell, rounded=Rounded(matrix, scales))
+
+
+def in_least_precision[T](job: Callable[[Patch], T], patch: Patch) -> T:
+    """Do a job on a patch, in single precision if its cells have that and it is enough."""
+    if patch.cells[0].rounded is not None and len(patch.rim):
+        with suppress(NotDefiniteError, _RoundingCountsError):
+            return job(_SinglePatch.of(patch))
+    return job(patch)
+
+
+class _SinglePatch(Patch):
+    """A patch that responds in single precision."""
+
+    @classmethod
+    def of(cls, patch: Patch) -> "_SinglePatch":
+        twin = cls.__new__(cls)
+        vars(twin).update(vars(patch))
+        return twin
+
+    def respond(self, extra: Scalars | None = None) -> Responses:
+        assert extra is None
+        rounded = [cell.rounded for cell in self.cells if cell.rounded is not None]
+        x = self.solve([cell.matrix for cell in rounded])
+        scales = np.empty(self.size)
+        scales[self.index] = np.concatenate([cell.scales for cell in rounded])
+        units = 1 / scales[self.sources]
+
+        integrals = x[self.sources].astype(float)
+        if lapack.dpotrf(integrals - _DISTINCT * np.diag(integrals.diagonal()))[1]:
+            raise _RoundingCountsError
+        fluxes = x[self.rim] * units
+        x[~self.skeleton] = 0
+        return _SingleResponses(
+            patch=self,
+            values=x,
+            fluxes=fluxes / scales[self.rim, None],
+            integrals=units[:, None] * integrals * units,
+            scales=scales,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class _SingleResponses(Responses):
+    """Responses whose `values` are still scaled, and in single precision."""
+
+    scales: Floats
+
+    def skeleton_values(self, weights: Scalars) -> Scalars:
+        scaled = weights / self.scales[self.patch.sources, None]
+        lengths = np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
+        rounding = _EPSILON * np.linalg.norm(lengths[:, None] * scaled)
+        flux = np.linalg.norm(self.scales[self.patch.rim, None] * (self.fluxes @ weights))
+        if not rounding <= _HARMLESS * flux:
+            raise _RoundingCountsError
+        return self.scales[:, None] * (self.values @ scaled.astype(SINGLE))
