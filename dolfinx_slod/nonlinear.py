@@ -10,7 +10,6 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_slod.coarse.options import Options
-from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct.newton_space import NewtonSpace
 from dolfinx_slod.errors import SLODError, SLODValueError, warn
 from dolfinx_slod.fem.discretization import Discretization, FormOptions
@@ -21,6 +20,7 @@ from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.resources import blas_threads
 from dolfinx_slod.solve.petsc_pc import TwoLevelContext
+from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.space import build_space
 
 #: Unless the options say otherwise, GMRES restarts after so many steps and gives up after so many.
@@ -190,9 +190,7 @@ def _jacobian(
     space.note(snes.getKSP().its)
 
 
-def _first_space(
-    fine: Discretization, u: fem.Function, coarse: Coarse, options: Options
-) -> CoarseSpace:
+def _first_space(fine: Discretization, u: fem.Function, coarse: Coarse, options: Options) -> Solver:
     """That of the present Jacobian, or if that is not elliptic on each cell, of the one at rest."""
     try:
         return build_space(fine, coarse, options)

@@ -13,7 +13,6 @@ from petsc4py import PETSc
 from dolfinx_slod.analysis import diagnostics
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.coarse.options import Options
-from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct import update
 from dolfinx_slod.construct.build import build
 from dolfinx_slod.construct.handle import Handle
@@ -114,7 +113,7 @@ class SLODSpace:
                 solver=SolverOptions.of(petsc_options_prefix, petsc_options),
             )
             compiler = FormOptions(form_compiler_options, jit_options, entity_maps)
-            _handle = Handle(Solver(build_space(Discretization(a, bcs, compiler), coarse, options)))
+            _handle = Handle(build_space(Discretization(a, bcs, compiler), coarse, options))
         self._handle = _handle
 
     def __repr__(self) -> str:
@@ -331,7 +330,7 @@ class SLODSpace:
         return solver
 
 
-def build_space(fine: Discretization, coarse: Coarse, options: Options) -> CoarseSpace:
+def build_space(fine: Discretization, coarse: Coarse, options: Options) -> Solver:
     """Run the pipeline, with translation if the options ask for it. Collective."""
     with blas_threads():
         return build(fine, coarse, options, translated if options.periodic else None)

@@ -83,5 +83,5 @@ class SpaceRequest:
         if self._given is not None:
             coarse = self._given._fitting().space.problem.layout.coarse.labelling
         fine = fine or self.fine
-        solver = Solver(build_space(fine, coarse, options))
+        solver = build_space(fine, coarse, options)
         return SLODSpace(fine.a, _handle=Handle(solver)), solver

@@ -14,11 +14,11 @@ from dolfinx_slod.analysis.diagnostics import stability
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
-from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct.build import build_on
 from dolfinx_slod.construct.probes import probe_strengths
 from dolfinx_slod.construct.reference import fine_solutions
 from dolfinx_slod.errors import SLODError, SLODWarning, warn
+from dolfinx_slod.solve.solver import Solver
 
 #: The least error that can be measured where the fine solution is found by iteration.
 _LEAST_ERROR = 1e-8
@@ -65,16 +65,17 @@ class Trials:
     def _run(self, layers: int) -> Trial:
         problem = self._problem
         with warnings.catch_warnings(action="ignore", category=SLODWarning):  # Numbers say it.
-            space = build_on(problem, Options(layers, degree=problem.sources.degree), layers)
-        return Trial(self._cell_errors(space), stability(space), space.attempt)
+            solver = build_on(problem, Options(layers, degree=problem.sources.degree), layers)
+        space = solver.space
+        return Trial(self._cell_errors(solver), stability(space), space.attempt)
 
-    def _cell_errors(self, space: CoarseSpace) -> Floats:
+    def _cell_errors(self, solver: Solver) -> Floats:
         problem = self._problem
         strengths = probe_strengths(problem)[:, :1]
         if self._exact is None:
-            self._exact = fine_solutions(problem, space.galerkin, strengths, _LEAST_ERROR)[:, 0]
+            self._exact = fine_solutions(solver, strengths, _LEAST_ERROR)[:, 0]
         load = problem.sources.load(strengths[:, 0]) * (problem.layout.sharing > 0)
-        error = self._exact - space.galerkin.project(load, exactly=True)
+        error = self._exact - solver.space.galerkin.project(load, exactly=True)
         return np.sqrt(self._energies(error) / self._energies(self._exact).sum())
 
     def _energies(self, values: Scalars) -> Floats:

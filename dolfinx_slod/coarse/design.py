@@ -32,7 +32,9 @@ _ITERATED_SOLVES = 5
 _ONE_LAYER = (8e-2, 1.1e-2, 7.6e-4, 1.5e-4)
 _PER_LAYER = (1.3e-2, 3e-4, 1e-6, 1e-7)
 #: By dimension: what the probes of `tol` find on few cells, as a share of that error.
-_PROBED_ON_FEW = (0.0, 0.5, 1.45)
+_PROBED_ON_FEW = (0.0, 0.55, 1.0)
+#: The same on 16 cells across, and so the most that a search starts from.
+_PROBED_ON_MANY = 2.4
 #: A space that meets `tol` by less than this factor has to verify its solutions by iteration,
 _CLEARLY = 2.0
 #: which takes so many seconds for each dof to set up.
@@ -62,7 +64,7 @@ THRESHOLDS = (0.9, 1.5, 2.5, 4.5)
 _FIRST_THRESHOLD_ACCURACY = 5e-3
 #: Single precision is tried on 3D patches that take so many seconds, and leave such an error.
 _WORTH_SINGLE = 5e-3
-_SINGLE_ERROR = 5e-4
+_SINGLE_ERROR = 1e-4
 #: An iteration needs only the modes that would slow it down most.
 _ITERATED_THRESHOLD = 0.5
 
@@ -127,7 +129,8 @@ def choose(size: Size, options: Options, cells: int | None) -> Design:
         cells = cells or _default_cells(size, options.degree)
         layers = options.layers or _DEFAULT_LAYERS
         if options.tol is not None:
-            layers = first_layers(options.degree, options.tol, options.layers)
+            growth = min(_probed_growth(size, cells), _PROBED_ON_MANY)
+            layers = _first_layers(options.degree, options.tol / growth, options.layers)
         return Design(cells, options.degree, layers)
 
     if options.functions is not None:
@@ -144,16 +147,6 @@ def choose(size: Size, options: Options, cells: int | None) -> Design:
         replace(design, threshold=threshold) for design in designs if threshold and design.degree
     ]
     return min(with_modes or designs, key=lambda design: _rank(size, design, options))
-
-
-def first_layers(degree: int, tol: float, cap: int | None) -> int:
-    """The layers that meet `tol` on a benign coefficient."""
-    layers = 1
-    while layers < (cap or 4) and tol < 2.4 * _ONE_LAYER[degree] * _PER_LAYER[degree] ** (
-        layers - 1
-    ):
-        layers += 1
-    return layers
 
 
 def warn_if_waves_are_unresolved(size: Size, design: Design) -> None:
@@ -173,10 +166,10 @@ def predicted_error(size: Size, design: Design, *, probed: bool = False) -> floa
 
     The first is for f = 1, or as it is `probed` for `tol`, by random sources and with a margin.
     """
-    across = max(design.cells ** (1 / size.dimension) / 16, 0.1)
+    across = _across(size, design.cells)
     degree = max(design.degree - (size.components > 1), 0)  # Bending takes up one degree.
-    growth = _PROBED_ON_FEW[size.dimension - 1] + 2.1 * across**2 if probed else across**1.5
-    localization = _ONE_LAYER[degree] * _PER_LAYER[degree] ** (design.layers - 1) * growth
+    growth = _probed_growth(size, design.cells) if probed else across**1.5
+    localization = _localization_error(degree, design.layers) * growth
     if size.components > 1 and design.degree == 0:
         localization = 1.0
     if size.dimension == 1:
@@ -189,8 +182,8 @@ def suits_single(size: Size, design: Design) -> bool:
     """Whether patches are large enough to gain by single precision, and inexact enough for it."""
     sources = size.components * comb(design.degree + size.dimension, size.dimension)
     large = patch_seconds(size, design.cells, sources, design.layers) > _WORTH_SINGLE
-    inexact = _ONE_LAYER[design.degree] * _PER_LAYER[design.degree] ** (design.layers - 1)
-    return size.dimension == 3 and large and inexact > _SINGLE_ERROR
+    inexact = _localization_error(design.degree, design.layers) > _SINGLE_ERROR
+    return size.dimension == 3 and large and inexact
 
 
 def build_seconds(size: Size, design: Design) -> float:
@@ -234,6 +227,29 @@ def iteration_seconds(size: Size, design: Design) -> float:
     return steps * size.nodes * size.components * (1e-7 + 1e-9 * functions)
 
 
+def _localization_error(degree: int, layers: int) -> float:
+    """That for f = 1 and a benign coefficient, on 16 cells across."""
+    return _ONE_LAYER[degree] * _PER_LAYER[degree] ** (layers - 1)
+
+
+def _across(size: Size, cells: int) -> float:
+    """The cells along a side, in sixteens."""
+    return max(cells ** (1 / size.dimension) / 16, 0.1)
+
+
+def _probed_growth(size: Size, cells: int) -> float:
+    """What the probes of `tol` find on so many cells, as a share of `_localization_error`."""
+    return float(np.hypot(_PROBED_ON_FEW[size.dimension - 1], 2.1 * _across(size, cells) ** 2))
+
+
+def _first_layers(degree: int, error: float, cap: int | None) -> int:
+    """The fewest layers whose `_localization_error` is within an `error`."""
+    layers = 1
+    while layers < (cap or 4) and error < _localization_error(degree, layers):
+        layers += 1
+    return layers
+
+
 def _for_coarse_coordinates(
     size: Size, options: Options, functions: int, cells: int | None
 ) -> Design:
@@ -249,7 +265,8 @@ def _for_coarse_coordinates(
         cells = min(round(max(min(max(wanted, by_waves), room), 1)), size.elements)
     while not _has_room(size, Design(cells, degree, 1)):
         degree -= 1
-    layers = first_layers(degree, options.tol or _COORDINATES_ACCURACY, options.layers)
+    accuracy = (options.tol or _COORDINATES_ACCURACY) / _PROBED_ON_MANY
+    layers = _first_layers(degree, accuracy, options.layers)
     if options.tol is None:
         layers = options.layers or layers
     return Design(cells, degree, layers, threshold if degree else 0.0)

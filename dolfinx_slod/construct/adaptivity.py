@@ -28,6 +28,7 @@ from dolfinx_slod.patches.block import Block
 from dolfinx_slod.patches.channels import Channels
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.resources import TooLargeError, release_freed_memory
+from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.substructuring import is_affordable
 
 #: Give up after this many rounds in a row that do not halve the error.
@@ -83,7 +84,7 @@ class _Search:
         self._options = options
         self._probes: Probes | None = None
 
-    def run(self, round_: _Round) -> tuple[_Round, CoarseSpace, Measurement]:
+    def run(self, round_: _Round) -> tuple[_Round, Solver, Measurement]:
         """Solve the patches, and measure the space. The round is returned with its functions."""
         problem, options = round_.problem, self._options
         comm = problem.layout.comm
@@ -104,11 +105,12 @@ class _Search:
         if not added and can_tighten and space.is_dependent():
             return self.run(_Round.afresh(problem, options, round_.layers, round_.attempt + 1))
 
-        self._probes = self._probes or Probes(problem, galerkin, condenser, self.target)
+        solver = Solver(space)
+        self._probes = self._probes or Probes(solver, condenser, self.target)
         del condenser
         found = self._probes.measure(galerkin)
         space = replace(space, met=found.error <= self.target, effectivity=found.effectivity)
-        return replace(round_, blocks=blocks), space, found
+        return replace(round_, blocks=blocks), Solver(space, solver), found
 
     def next_round(
         self, last: _Round, basis: Basis, found: Measurement, least: int
@@ -145,14 +147,14 @@ class _Search:
         )
 
 
-def adapt(problem: PartitionedProblem, options: Options, layers: int) -> CoarseSpace:
+def adapt(problem: PartitionedProblem, options: Options, layers: int) -> Solver:
     """The space that meets the options' target, or else the best that was found. Collective."""
     comm = problem.layout.comm
     search = _Search(options)
     budget = Budget(search.target, options.progress)
     layers = METHODS[options.method].plan(specs(problem, options, layers)[0]).layers
     round_: _Round | None = _Round.afresh(problem, options, np.full(len(problem.layout), layers))
-    best: CoarseSpace | None = None
+    best: Solver | None = None
     least_error = milestone = np.inf
     stalled = 0
     cure = _CAP_CURE if options.layers else _NO_CURE
@@ -161,15 +163,16 @@ def adapt(problem: PartitionedProblem, options: Options, layers: int) -> CoarseS
             cure = f"Larger patches would take too long. {_RTOL_CURE}"
             break
         try:
-            round_, space, found = search.run(round_)
+            round_, solver, found = search.run(round_)
         except TooLargeError:
             if best is None:
                 raise
             cure = f"Larger patches would not fit in memory. {_RTOL_CURE}"
             break
+        space = solver.space
         budget.report(space, round_.chosen, found.error)
         if best is None or found.error < least_error:
-            best, least_error = space, found.error
+            best, least_error = solver, found.error
         stalled = 0 if 2 * found.error < milestone else stalled + 1
         milestone = milestone if stalled else found.error
         if space.met or stalled > _PATIENCE:
@@ -181,7 +184,7 @@ def adapt(problem: PartitionedProblem, options: Options, layers: int) -> CoarseS
         round_ = search.next_round(round_, space.basis, found, least)
 
     assert best is not None
-    if not best.met:
+    if not best.space.met:
         aim = f"tol={search.target:g}" if options.tol else f"The aim of {search.target:g}"
         warn(f"{aim} was not reached: the localization error is {least_error:.2e}. {cure}.")
     release_freed_memory()
@@ -192,7 +195,8 @@ def readapt(old: CoarseSpace, problem: PartitionedProblem, chosen: Bools) -> Coa
     """A space with the chosen cells' functions made anew, if that meets the target. Collective."""
     round_ = _Round.afresh(problem, old.options, old.layers, old.attempt)
     round_.candidates.enrich_like(old.basis)
-    _, space, _ = _Search(old.options).run(replace(round_, chosen=chosen, blocks=old.basis.blocks))
+    round_ = replace(round_, chosen=chosen, blocks=old.basis.blocks)
+    space = _Search(old.options).run(round_)[1].space
     return space if space.met else None
 
 

@@ -22,6 +22,7 @@ from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.labels import Coarse, Labelling, label_cells
 from dolfinx_slod.patches.loop import Job
 from dolfinx_slod.resources import release_freed_memory
+from dolfinx_slod.solve.solver import Solver
 
 #: Changes how a job is carried out, as translation does for periodic operators.
 type Wrapper = Callable[[Job, PartitionedProblem], Job]
@@ -29,14 +30,14 @@ type Wrapper = Callable[[Job, PartitionedProblem], Job]
 
 def build(
     fine: Discretization, coarse: Coarse | Labelling, options: Options, wrap: Wrapper | None = None
-) -> CoarseSpace:
-    """Build a space. Collective."""
+) -> Solver:
+    """Build a space. Its solver has whatever the build has set up already. Collective."""
     start = time.perf_counter()
     problem, layers = partition(fine, coarse, options)
-    space = build_on(problem, options, layers, wrap)
+    solver = build_on(problem, options, layers, wrap)
     seconds = time.perf_counter() - start
-    log(fine.comm, f"Built {space.basis.dim} functions in {seconds:.2f} s", logging.INFO)
-    return space
+    log(fine.comm, f"Built {solver.space.basis.dim} functions in {seconds:.2f} s", logging.INFO)
+    return solver
 
 
 def partition(
@@ -69,7 +70,7 @@ def partition(
 
 def build_on(
     problem: PartitionedProblem, options: Options, layers: int, wrap: Wrapper | None = None
-) -> CoarseSpace:
+) -> Solver:
     """Solve all patches, with so many layers to start with. Collective."""
     if options.target is not None:
         return adapt(problem, options, layers)
@@ -86,7 +87,7 @@ def build_on(
         galerkin = Galerkin.of(basis, problem.null_space.regularized, options.solver)
         space = CoarseSpace(problem, options, galerkin, all_layers, attempt)
         if not space.is_dependent():
-            return space
+            return Solver(space)
     if not options.iterated:  # An iteration measures what a poor basis costs.
         warn(f"The basis is nearly dependent. {DEPENDENCE_CURE}")
-    return space
+    return Solver(space)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct import update
 from dolfinx_slod.construct.reuse import REBUILD_STEPS
 from dolfinx_slod.errors import SLODError
@@ -12,7 +11,7 @@ from dolfinx_slod.solve.solver import Solver
 class NewtonSpace:
     """Builds a space at its first use, and renews it once it has cost as many steps. Collective."""
 
-    def __init__(self, build: Callable[[], CoarseSpace]) -> None:
+    def __init__(self, build: Callable[[], Solver]) -> None:
         """`build` makes the first."""
         self._build = build
         self._solver: Solver | None = None
@@ -21,7 +20,7 @@ class NewtonSpace:
 
     def solver(self) -> Solver:
         """The present space."""
-        self._solver = self._solver or Solver(self._build())
+        self._solver = self._solver or self._build()
         return self._solver
 
     def note(self, steps: int) -> None:

@@ -16,11 +16,16 @@ from dolfinx_slod.construct.reference import fine_solutions
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.sources import Sources
 from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.solver import Solver
+from dolfinx_slod.solve.substructuring import is_affordable
 
-#: The random sources that the error is measured on, besides f = 1.
+#: The random sources that the error is measured on, besides f = 1: if they are solved for
+#: together, and if each takes an iteration.
 _RANDOM = 8
-#: Their root mean square error must be this far below `tol`, for the sake of unseen sources.
-_MARGIN = 4.0
+_RANDOM_IF_ITERATED = 4
+#: Their largest error must be this far below `tol`, for the sake of unseen sources. An error that
+#: lies in few directions varies much among them, and so gets the wider margin that it needs.
+_MARGIN = 2.4
 
 
 @dataclass(frozen=True)
@@ -41,29 +46,28 @@ class Measurement:
 class Probes:
     """The problems for f = 1, and for random combinations of the polynomial sources."""
 
-    def __init__(
-        self, problem: PartitionedProblem, galerkin: Galerkin, condenser: Condenser, tol: float
-    ) -> None:
+    def __init__(self, solver: Solver, condenser: Condenser, tol: float) -> None:
         """Solve them well within `tol`, with the help of a first space or its cells. Collective."""
-        self._problem = problem
+        self._problem = problem = solver.space.problem
         self._norms = Norms(problem.operator)
         layout = problem.layout
         strengths = probe_strengths(problem)
         loads = problem.sources.load(strengths) * (layout.sharing > 0)[:, None]
-        solutions = fine_solutions(problem, galerkin, strengths, tol / _MARGIN, condenser)
+        solutions = fine_solutions(solver, strengths, tol / _MARGIN, condenser)
 
-        # The first solution gets the norm 1, and the others the norm 1 / margin together.
+        # The first solution gets the norm 1, and the others about the margin.
         owned = map(layout.from_dofs.insert, solutions.T)
         squares = np.array([self._norms.of_error(solution)[0] ** 2 for solution in owned])
-        squares[1:] = squares[1:].sum() / _MARGIN**2
+        squares[1:] = squares[1:].mean() / _MARGIN**2
         scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
         self._loads = np.ascontiguousarray((loads * scale).T, dtype=problem.operator.dtype)
+        self._weights = np.append(1, np.full(len(scale) - 1, (len(scale) - 1) ** -0.5))
         self._solutions = np.ascontiguousarray((solutions * scale).T)
 
     def moments(self, sources: Sources) -> Floats:
         """For each owned source, how large the solutions' moments are."""
         integrals = [sources.integrate(solution) for solution in self._solutions]
-        return np.linalg.norm(integrals, axis=0) / sources.volumes
+        return np.linalg.norm(self._weights * np.transpose(integrals), axis=1) / sources.volumes
 
     def measure(self, galerkin: Galerkin) -> Measurement:
         """Compare the Galerkin solutions with the fine ones. Collective."""
@@ -76,10 +80,9 @@ class Probes:
             owned = problem.layout.from_dofs.insert(problem.null_space.placed(error, 0.0))
             sizes.append(norms.of_error(owned))
             seen.append(ratios(sizes[-1], norms.of_residual(norms.forces(owned))))
-        errors = np.array(sizes)[:, 0]
-        worst = max(errors[0], np.linalg.norm(errors[1:]))
+        worst = max(norm for norm, _ in sizes)
         effectivity = Effectivity(np.max(seen, axis=0), problem.operator.contrast)
-        return Measurement(worst, np.linalg.norm(coefficients, axis=1), effectivity)
+        return Measurement(worst, np.linalg.norm(self._weights * coefficients, axis=1), effectivity)
 
 
 def probe_strengths(problem: PartitionedProblem) -> Scalars:
@@ -88,7 +91,7 @@ def probe_strengths(problem: PartitionedProblem) -> Scalars:
     sources = problem.sources
     coarse = layout.coarse
     labels = coarse.owned[sources.places]
-    strengths = sources.noise(1 + _RANDOM)
+    strengths = sources.noise(1 + (_RANDOM if is_affordable(problem) else _RANDOM_IF_ITERATED))
     polynomial = sources.polynomial()[:, None]
     strengths *= polynomial
     constant = sources.slots < layout.components

@@ -3,36 +3,32 @@
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
-from dolfinx_slod.coarse.galerkin import Galerkin
-from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.solve.iteration import refine
 from dolfinx_slod.solve.norms import ROUNDING
+from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.substructuring import Substructuring, is_affordable
-from dolfinx_slod.solve.system import MOST_STEPS, PreconditionedSystem
+from dolfinx_slod.solve.system import MOST_STEPS
 
 #: Iterated solutions are this much more accurate than what they are to measure.
 _SHARPER = 0.2
 
 
 def fine_solutions(
-    problem: PartitionedProblem,
-    galerkin: Galerkin,
-    strengths: Scalars,
-    error: float,
-    condenser: Condenser | None = None,
+    solver: Solver, strengths: Scalars, error: float, condenser: Condenser | None = None
 ) -> Scalars:
     """A broken function for each column of strengths, fit to measure an `error`. Collective.
 
     They are found directly where that is affordable, perhaps with the cells of a `condenser`.
     """
+    problem = solver.space.problem
     layout = problem.layout
     loads = problem.sources.load(strengths).astype(problem.operator.dtype, copy=False)
     if is_affordable(problem):
         condenser = condenser or problem.condenser(keep=True)
         return Substructuring(problem.null_space.regularized, condenser)(loads)
 
-    system = PreconditionedSystem.calibrated(problem, galerkin)
+    system = solver.system
 
     def goal(values: Scalars) -> Floats:
         rounding = ROUNDING[0] * system.norms.magnitudes(values)[0]

@@ -18,7 +18,6 @@ import numpy as np
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.problem import PartitionedProblem
-from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct import update
 from dolfinx_slod.errors import SLODError
 from dolfinx_slod.fem import checks
@@ -54,10 +53,10 @@ class Reuse:
     _usual_steps: int
     _extra_steps: int
 
-    def __init__(self, space: CoarseSpace) -> None:
+    def __init__(self, solver: Solver) -> None:
         """Start from a new space."""
-        self._history = History(space.problem.fine.comm)
-        self._start(Solver(space))
+        self._history = History(solver.space.problem.fine.comm)
+        self._start(solver)
 
     @property
     def outdated(self) -> bool:

@@ -123,7 +123,7 @@ def renew(space: CoarseSpace, change: Change) -> CoarseSpace:
         renewed = replace(space, problem=problem, options=options, galerkin=galerkin, cramped=False)
         if not renewed.is_dependent():
             return renewed
-    return build_on(problem, options, space.design.layers)
+    return build_on(problem, options, space.design.layers).space
 
 
 def build_afresh(space: CoarseSpace) -> CoarseSpace:
@@ -131,7 +131,7 @@ def build_afresh(space: CoarseSpace) -> CoarseSpace:
     old = space.problem.fine
     fine = Discretization(old.a, old.bcs, old.options)
     labelling = space.problem.layout.coarse.labelling
-    return build(fine, labelling, replace(space.options, periodic=False))
+    return build(fine, labelling, replace(space.options, periodic=False)).space
 
 
 def _assembled_in_part(problem: PartitionedProblem) -> PartitionedProblem | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import svd
+from scipy.linalg import cholesky, svd
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg import lapack
@@ -24,6 +24,8 @@ _DAMPING = 1e-8
 _FEWEST = 30
 #: LAPACK gets room to work on so many columns at once.
 _PANEL = 32
+#: Columns with this relative error lose nothing more in their Gram matrix.
+_SQUARABLE = 1e-7
 _TINY = 1e-100
 
 
@@ -61,10 +63,10 @@ class _Reduced:
 class LeastSquares:
     """B and the starts may have fewer rows than A has columns. The missing ones are zero."""
 
-    def __init__(self, A: Scalars, B: Scalars) -> None:
-        """Take the matrices, of which A has the type of all numbers."""
+    def __init__(self, A: Scalars, B: Scalars, rounding: float = 0.0) -> None:
+        """A has the type of all numbers. Its columns may have a relative error of `rounding`."""
         self._large = _FEWEST <= B.shape[1] <= len(A)
-        self._A = triangle(A)
+        self._A = _gram_triangle(A, rounding) if rounding > _SQUARABLE else triangle(A)
         self._product = self._A[:, : len(B)] @ B
 
     def penalized(self, starts: Scalars, price: float) -> Scalars:
@@ -132,3 +134,14 @@ def triangle(matrix: Scalars) -> Scalars:
     factors, room = np.empty((2, block * columns), packed.dtype)
     lapack.call("geqrt", packed.dtype, rows, columns, block, packed, rows, factors, block, room)
     return np.triu(packed[:columns])
+
+
+def _gram_triangle(matrix: Floats, rounding: float) -> Floats:
+    """The same in a third of the time, by shifted Cholesky QR.
+
+    It is that of Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa (SIAM J. Sci. Comput. 42,
+    2020), with a shift that stands for the errors of the columns.
+    """
+    gram = matrix.T @ matrix
+    sizes = np.maximum(gram.diagonal(), _TINY * gram.max())
+    return cholesky(gram + np.diag(len(gram) * rounding**2 * sizes), check_finite=False)

@@ -34,12 +34,14 @@ class Moments:
             those of one cell are orthonormal. So a soft cell may move far where a stiff may not.
         starts: The LOD functions of the centre, from which its basis functions start.
         prices: The weight w of each moment, which grows with its layer.
+        rounding: That of the responses.
     """
 
     def __init__(self, responses: Responses, degree: int) -> None:
         """Invert the integrals of the responses to sources of this degree."""
         patch = responses.patch
         self._responses = responses
+        self.rounding = responses.rounding
         self.usable, self._inverse = _inverse(responses)
         self.centre = np.flatnonzero(self.usable & (patch.distances == 0))
         self.prices = _PRICE_PER_LAYER ** np.maximum(patch.distances - 1.0, 0)

@@ -165,6 +165,11 @@ class Responses:
     fluxes: Scalars
     integrals: Scalars
 
+    @property
+    def rounding(self) -> float:
+        """The precision that they were computed in."""
+        return float(np.finfo(self.values.dtype).eps)
+
     def combine(self, weights: Scalars) -> Scalars:
         """Coordinates of combinations of the responses, cell after cell."""
         patch = self.patch

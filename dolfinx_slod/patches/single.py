@@ -36,8 +36,9 @@ def with_rounded_matrix(cell: CondensedCell) -> CondensedCell:
     loads = cell.matrix[:n, n:] ** 2 / cell.diagonal[:, None]
     sizes = np.append(cell.diagonal, loads.sum(axis=0) - cell.matrix.diagonal()[n:])
     scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
-    matrix = (scales[:, None] * cell.matrix * scales).astype(SINGLE)
-    matrix[np.abs(matrix) < _EPSILON**2] = 0  # Their products would be subnormal, and so slow.
+    matrix = np.empty(cell.matrix.shape, SINGLE)
+    np.multiply(cell.matrix * scales, scales[:, None], out=matrix, casting="same_kind")
+    matrix *= np.abs(matrix) > _EPSILON**2  # Products of the rest would be subnormal, and so slow.
     return replace(cell, rounded=Rounded(matrix, scales))
 
 
@@ -70,11 +71,11 @@ class _SinglePatch(Patch):
         if lapack.dpotrf(integrals - _DISTINCT * np.diag(integrals.diagonal()))[1]:
             raise _RoundingCountsError
         fluxes = x[self.rim] * units
-        x[~self.skeleton] = 0
+        fluxes /= scales[self.rim, None]
         return _SingleResponses(
             patch=self,
             values=x,
-            fluxes=fluxes / scales[self.rim, None],
+            fluxes=fluxes,
             integrals=units[:, None] * integrals * units,
             scales=scales,
         )
@@ -88,7 +89,8 @@ class _SingleResponses(Responses):
 
     def skeleton_values(self, weights: Scalars) -> Scalars:
         scaled = weights / self.scales[self.patch.sources, None]
-        lengths = np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
+        inside = self.values[self.patch.skeleton]
+        lengths = np.sqrt(np.einsum("ij,ij->j", inside, inside))
         rounding = _EPSILON * np.linalg.norm(lengths[:, None] * scaled)
         flux = np.linalg.norm(self.scales[self.patch.rim, None] * (self.fluxes @ weights))
         if not rounding <= _HARMLESS * flux:

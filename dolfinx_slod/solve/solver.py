@@ -72,6 +72,9 @@ class Solver:
         self._fit: SourceFit = (
             earlier._fit if earlier and same else SourceFit(problem.layout, problem.sources)
         )
+        self._system: PreconditionedSystem | None = None
+        if earlier and earlier._problem is problem and earlier.space.galerkin is space.galerkin:
+            self._system = earlier._system
 
     def solve(self, data: Data, *, collocation: bool = False, check: bool = False) -> Solution:
         """The method's own solutions. With `check`, a poor one of the default method warns."""
@@ -93,10 +96,12 @@ class Solver:
         norms = [abs(factor) / unit * self._error_and_size(part) for factor, part in parts]
         return float(ratios(*np.linalg.norm(norms, axis=0)))
 
-    @cached_property
+    @property
     def system(self) -> PreconditionedSystem:
         """The fine system, with this space as its coarse level."""
-        return PreconditionedSystem.calibrated(self._problem, self.space.galerkin)
+        if self._system is None:
+            self._system = PreconditionedSystem.calibrated(self._problem, self.space.galerkin)
+        return self._system
 
     @cached_property
     def springs(self) -> Springs:
