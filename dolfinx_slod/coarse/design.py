@@ -32,12 +32,12 @@ _ITERATED_SOLVES = 5
 _ONE_LAYER = (8e-2, 1.1e-2, 7.6e-4, 1.5e-4)
 _PER_LAYER = (1.3e-2, 3e-4, 1e-6, 1e-7)
 #: By dimension: what the probes of `tol` find on few cells, as a share of that error.
-_PROBED_ON_FEW = (0.0, 0.55, 1.0)
+_PROBED_ON_FEW = (0.0, 0.5, 1.0)
 #: The same on 16 cells across, and so the most that a search starts from.
 _PROBED_ON_MANY = 2.4
-#: A space that meets `tol` by less than this factor has to verify its solutions by iteration,
-_CLEARLY = 2.0
-#: which takes so many seconds for each dof to set up.
+#: In a space that meets `tol` by less than this factor, solutions are verified on the fine mesh,
+_CLEARLY = 2.4
+#: which is worth so many seconds of a build for each dof.
 _VERIFYING = 3.5e-6
 #: By degree: the error that a smooth load adds on 16 cells across.
 _SMOOTH = (2.3e-3, 2.6e-5, 1.9e-7, 1.2e-9)
@@ -64,7 +64,7 @@ THRESHOLDS = (0.9, 1.5, 2.5, 4.5)
 _FIRST_THRESHOLD_ACCURACY = 5e-3
 #: Single precision is tried on 3D patches that take so many seconds, and leave such an error.
 _WORTH_SINGLE = 5e-3
-_SINGLE_ERROR = 1e-4
+_SINGLE_ERROR = 5e-4
 #: An iteration needs only the modes that would slow it down most.
 _ITERATED_THRESHOLD = 0.5
 
@@ -179,11 +179,14 @@ def predicted_error(size: Size, design: Design, *, probed: bool = False) -> floa
 
 
 def suits_single(size: Size, design: Design) -> bool:
-    """Whether patches are large enough to gain by single precision, and inexact enough for it."""
+    """Whether patches are large enough to gain by single precision, and inexact enough for it.
+
+    In 2D or at high contrast, so many must be solved again that nothing is gained.
+    """
     sources = size.components * comb(design.degree + size.dimension, size.dimension)
     large = patch_seconds(size, design.cells, sources, design.layers) > _WORTH_SINGLE
     inexact = _localization_error(design.degree, design.layers) > _SINGLE_ERROR
-    return size.dimension == 3 and large and inexact
+    return large and inexact and size.dimension == 3 and size.contrast < _HIGH_CONTRAST
 
 
 def build_seconds(size: Size, design: Design) -> float:

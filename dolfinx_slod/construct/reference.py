@@ -7,7 +7,7 @@ from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.solve.iteration import refine
 from dolfinx_slod.solve.norms import ROUNDING
 from dolfinx_slod.solve.solver import Solver
-from dolfinx_slod.solve.substructuring import Substructuring, is_affordable
+from dolfinx_slod.solve.substructuring import is_affordable
 from dolfinx_slod.solve.system import MOST_STEPS
 
 #: Iterated solutions are this much more accurate than what they are to measure.
@@ -25,8 +25,7 @@ def fine_solutions(
     layout = problem.layout
     loads = problem.sources.load(strengths).astype(problem.operator.dtype, copy=False)
     if is_affordable(problem):
-        condenser = condenser or problem.condenser(keep=True)
-        return Substructuring(problem.null_space.regularized, condenser)(loads)
+        return solver.factors(condenser)(loads)
 
     system = solver.system
 

@@ -43,10 +43,14 @@ def agglomerate(geometry: Geometry, volumes: Floats, count: int, stiffness: Floa
     sides = side * _proportions(geometry, side, stiffness)
     best: Ints = np.zeros(len(volumes), dtype=np.int64)
     least_miss = np.inf
+    counts: dict[bytes, int] = {}
     for attempt in range(_TRIES if count > 1 else 0):
         shape = np.maximum(np.rint(extent / sides + _STAGGER[: len(extent)]), 1)
-        parts, number = _cut(comm, points * shape, shape, extent / shape / sides, sizes[:, 0])
-        found = max(1, int(_large(reduce_by_label(comm, parts, sizes, number)).sum()))
+        if shape.tobytes() not in counts:
+            parts, number = _cut(comm, points * shape, shape, extent / shape / sides, sizes[:, 0])
+            large = _large(reduce_by_label(comm, parts, sizes, number))
+            counts[shape.tobytes()] = max(1, int(large.sum()))
+        found = counts[shape.tobytes()]
         miss = abs(np.log(found / count))
         if miss < least_miss:
             best = parts

@@ -140,7 +140,7 @@ class Patch:
         return x
 
     def _load_places(self) -> tuple[Ints, Ints]:
-        """The unknown and the source of each entry that the cells have in their sources' columns."""
+        """The unknown and the source of each entry in the cells' columns for their sources."""
         sizes = np.diff(self._offsets)
         widths = np.diff(self.source_starts).repeat(sizes)
         shifts = self.source_starts[:-1].repeat(sizes) - offsets_of(widths)[:-1]

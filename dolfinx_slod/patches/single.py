@@ -1,9 +1,10 @@
 """Patches in single precision, where rounding does far less harm than the flux that is left.
 
-A patch's function is wrong by its flux through the patch boundary in any case. Rounding adds a
-residual of about ε |A| |φ| (Higham, Accuracy and Stability of Numerical Algorithms, 2002, chapter
-10). Both are loads, so they are compared in one norm, and a patch whose rounding would count is
-solved again in double precision. Only the basis sees this: its matrix is that of the user's form.
+A patch's function is wrong by its flux through the patch boundary in any case. Rounding changes
+the matrix by about ε times its diagonal D (Higham, Accuracy and Stability of Numerical Algorithms,
+2002, chapter 10). So a response φ gets an error of about ε φᵀDφ / √(φᵀAφ) in energy, which is large
+on a stiff, floating inclusion. A patch on which that would count beside the flux is solved again in
+double precision. Only the basis sees any of this: its Galerkin matrix is that of the user's form.
 """
 
 from collections.abc import Callable
@@ -20,10 +21,10 @@ from dolfinx_slod.patches.condensation import CondensedCell, Rounded
 from dolfinx_slod.patches.responses import Patch, Responses
 
 _EPSILON = float(np.finfo(SINGLE).eps)
-#: Rounding may cause this share of the flux. It then adds about 1% to the error of a solution.
+#: Rounding may cause this share of the flux, which was seen to add under 2% to the error.
 _HARMLESS = 0.15
-#: Rounding hides a combination of the responses that has less than this share of their energy.
-_DISTINCT = 100 * _EPSILON
+#: Each combination of the responses must have this many times the energy that rounding adds.
+_DISTINCT = 10
 
 
 class _RoundingCountsError(ArithmeticError):
@@ -68,7 +69,9 @@ class _SinglePatch(Patch):
         units = 1 / scales[self.sources]
 
         integrals = x[self.sources].astype(float)
-        if lapack.dpotrf(integrals - _DISTINCT * np.diag(integrals.diagonal()))[1]:
+        inside = x[self.skeleton]
+        squares = np.einsum("ij,ij->j", inside, inside)
+        if lapack.dpotrf(integrals - np.diag(_DISTINCT * _EPSILON * squares))[1]:
             raise _RoundingCountsError
         fluxes = x[self.rim] * units
         fluxes /= scales[self.rim, None]
@@ -78,20 +81,20 @@ class _SinglePatch(Patch):
             fluxes=fluxes,
             integrals=units[:, None] * integrals * units,
             scales=scales,
+            errors=_EPSILON * squares / np.sqrt(integrals.diagonal()),
         )
 
 
 @dataclass(frozen=True, slots=True)
 class _SingleResponses(Responses):
-    """Responses whose `values` are still scaled, and in single precision."""
+    """Responses whose `values` are in single precision and still scaled, with these `errors`."""
 
     scales: Floats
+    errors: Floats
 
     def skeleton_values(self, weights: Scalars) -> Scalars:
         scaled = weights / self.scales[self.patch.sources, None]
-        inside = self.values[self.patch.skeleton]
-        lengths = np.sqrt(np.einsum("ij,ij->j", inside, inside))
-        rounding = _EPSILON * np.linalg.norm(lengths[:, None] * scaled)
+        rounding = np.linalg.norm(self.errors[:, None] * scaled)
         flux = np.linalg.norm(self.scales[self.patch.rim, None] * (self.fluxes @ weights))
         if not rounding <= _HARMLESS * flux:
             raise _RoundingCountsError

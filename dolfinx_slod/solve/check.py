@@ -15,7 +15,7 @@ from dolfinx_slod.errors import log, warn
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.solve.iteration import error_of, solve_to
 from dolfinx_slod.solve.norms import Norms, ratios
-from dolfinx_slod.solve.right_hand_side import RightHandSide, Solution
+from dolfinx_slod.solve.right_hand_side import RightHandSide
 from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
 
 #: A relative error of this size always warns. So one that may be as large is estimated.
@@ -55,27 +55,14 @@ class Check:
         self._system = system
         self.effectivity = space.effectivity
 
-    def hold_to(
-        self, tol: float, rhs: RightHandSide, values: Scalars, *, typical: bool
-    ) -> Solution:
-        """A solution, improved as far as `tol` needs.
+    def vouches(self, tol: float, rhs: RightHandSide, values: Scalars, *, typical: bool) -> bool:
+        """Whether the indicator shows that a solution meets `tol`.
 
-        The indicator may vouch for it only if its load is `typical` of those that the build saw.
+        The effectivity counts only if its error is `typical` of those that the build saw.
         """
         indicator = residual_indicator(self._norms, rhs, values)
-        if typical and np.all(self._suspected(indicator) <= [tol, _NEVER_MISSED]):
-            return Solution(values)
-        improved = solve_to(self._system(), rhs, tol, start=values)
-        sizes = self._norms.of_solution(improved.values, rhs.lifting)
-        changes = ratios(self._norms.of_error(improved.values - values), sizes)
-        self._learn(indicator, np.hypot(changes, improved.error or 0.0))
-        return improved
-
-    def hold_direct_solution_to(self, tol: float, rhs: RightHandSide, values: Scalars) -> Solution:
-        """The same for one whose error is all rounding, of which the effectivity says nothing."""
-        if np.all(_UNKNOWN * residual_indicator(self._norms, rhs, values) <= [tol, _NEVER_MISSED]):
-            return Solution(values)
-        return solve_to(self._system(), rhs, tol, start=values)
+        suspected = self._suspected(indicator) if typical else _UNKNOWN * indicator
+        return bool(np.all(suspected <= [tol, _NEVER_MISSED]))
 
     def warn_if_poor(
         self, rhs: RightHandSide, values: Scalars, unresolved: Callable[[], Scalars]

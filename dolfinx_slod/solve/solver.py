@@ -17,6 +17,7 @@ from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.exchange import anywhere
 from dolfinx_slod.patches.block import split_keys
+from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.resources import spare_memory
 from dolfinx_slod.solve.check import Check
 from dolfinx_slod.solve.correctors import Correction, Correctors
@@ -73,8 +74,9 @@ class Solver:
             earlier._fit if earlier and same else SourceFit(problem.layout, problem.sources)
         )
         self._system: PreconditionedSystem | None = None
+        self._factors: Substructuring | None = None
         if earlier and earlier._problem is problem and earlier.space.galerkin is space.galerkin:
-            self._system = earlier._system
+            self._system, self._factors = earlier._system, earlier._factors
 
     def solve(self, data: Data, *, collocation: bool = False, check: bool = False) -> Solution:
         """The method's own solutions. With `check`, a poor one of the default method warns."""
@@ -103,6 +105,15 @@ class Solver:
             self._system = PreconditionedSystem.calibrated(self._problem, self.space.galerkin)
         return self._system
 
+    def factors(self, condenser: Condenser | None = None) -> Substructuring:
+        """Those of the fine problem, perhaps from a build's cells. They stay if there is room."""
+        problem = self._problem
+        factors = self._factors or Substructuring(
+            problem.null_space.regularized, condenser or problem.condenser(keep=True)
+        )
+        self._factors = factors if self._has_room_for_factors else None
+        return factors
+
     @cached_property
     def springs(self) -> Springs:
         """The null space on the coarse scale."""
@@ -119,7 +130,7 @@ class Solver:
         cases = dict(enumerate(map(self._balanced, batch)))
         solutions = {}
         for k in [] if collocation else list(cases):
-            if fine := self._direct_if_rough(cases[k]) or self._iterated_if_rough(cases[k]):
+            if fine := self._fine_if_rough(cases[k]):
                 solutions[k] = fine
                 del cases[k]
         if cases:
@@ -143,14 +154,6 @@ class Solver:
             load = load - layout.from_dofs.add(null_space.loads @ net)
         return _Balanced(rhs, null_space.compliance @ net, self._fit(load))
 
-    def _direct_if_rough(self, case: _Balanced) -> Solution | None:
-        """Under `tol`, a direct solution in place of correctors and the iteration after them."""
-        tol = self.space.options.tol
-        if tol is None or not self._needs_correctors(case) or self._direct is None:
-            return None
-        values = self._direct(self._broken_load(case)[:, None])[:, 0]
-        return self._check.hold_direct_solution_to(tol, case.rhs, self._completed(case, values))
-
     def _needs_correctors(self, case: _Balanced) -> bool:
         has_data = case.rhs.lifting.boundary_load is not None
         return has_data or anywhere(self._layout.comm, case.fit.rough)
@@ -162,8 +165,15 @@ class Solver:
             load -= case.rhs.lifting.boundary_load
         return load
 
-    def _iterated_if_rough(self, case: _Balanced) -> Solution | None:
-        """The solution to the space's own accuracy, if the load is rough nearly everywhere."""
+    def _fine_if_rough(self, case: _Balanced) -> Solution | None:
+        """A solution from the fine mesh, where that is quicker than correctors.
+
+        Under `tol` correctors are followed by an iteration, so a direct solve always is. An
+        iteration alone is if the load is rough nearly everywhere.
+        """
+        tol = self.space.options.tol
+        if tol is not None and self._needs_correctors(case) and self._has_room_for_factors:
+            return self._held_to(tol, case, None)
         rough = self._layout.comm.allreduce(int(case.fit.rough.sum()))
         if rough <= _WIDESPREAD * self._layout.coarse.count:
             return None
@@ -219,9 +229,11 @@ class Solver:
         tol = self.space.options.tol
         if tol is not None:
             # `tol` does not cover the smooth remainder of a load, unless there are correctors too.
-            corrected = self._needs_correctors(case)
-            if corrected or (self.space.met and not anywhere(comm, fit.smooth)):
-                return self._check.hold_to(tol, rhs, values, typical=not corrected)
+            if self._needs_correctors(case):
+                return self._held_to(tol, case, values)
+            if self.space.met and not anywhere(comm, fit.smooth):
+                enough = self._check.vouches(tol, rhs, values, typical=True)
+                return Solution(values) if enough else self._held_to(tol, case, values)
         if not check:
             return Solution(values)
 
@@ -229,6 +241,14 @@ class Solver:
             return self._layout.from_dofs.insert(fit.remainder - self._fit.rough_part(fit))
 
         return Solution(values, self._check.warn_if_poor(rhs, values, unresolved))
+
+    def _held_to(self, tol: float, case: _Balanced, start: Scalars | None) -> Solution:
+        """A solution that meets `tol`: a direct one if that will do, or else by iteration."""
+        if self._has_room_for_factors:
+            start = self._completed(case, self.factors()(self._broken_load(case)[:, None])[:, 0])
+            if self._check.vouches(tol, case.rhs, start, typical=False):
+                return Solution(start)
+        return solve_to(self.system, case.rhs, tol, start=start)
 
     def _error_and_size(self, data: Data) -> Floats:
         """The norms of the error and of the fine solution, for a load and an approximation."""
@@ -278,13 +298,9 @@ class Solver:
         return Correctors(operator, self._problem.sources, self.space.layers, self._room)
 
     @cached_property
-    def _direct(self) -> Substructuring | None:
-        """The factors of the fine problem, if they are cheaper than a build and have room."""
-        problem = self._problem
-        fits = factor_bytes(problem) <= self._layout.comm.allreduce(self._room)
-        if not (fits and is_affordable(problem)):
-            return None
-        return Substructuring(problem.null_space.regularized, problem.condenser(keep=True))
+    def _has_room_for_factors(self) -> bool:
+        fits = factor_bytes(self._problem) <= self._layout.comm.allreduce(self._room)
+        return fits and is_affordable(self._problem)
 
     @cached_property
     def _collocate(self) -> CoarseSolver:

@@ -11,7 +11,7 @@ from scipy.linalg import eigvalsh
 import dolfinx_slod as slod
 from dolfinx_slod.coarse.design import Size, choose
 from dolfinx_slod.coarse.options import Options
-from dolfinx_slod.construct import budget, reference
+from dolfinx_slod.construct import budget
 
 
 @pytest.mark.serial
@@ -46,7 +46,7 @@ def test_the_choice_copes_with_short_waves(kappa):
 
 
 def test_an_unreachable_tol_warns_where_the_probes_are_iterated(monkeypatch):
-    monkeypatch.setattr(reference, "_DIRECT_WORK", np.inf)  # As for large problems in 3D.
+    monkeypatch.setattr(substructuring, "_WIDEST_CUT", 0)  # As for large problems in 3D.
     monkeypatch.setattr(budget, "_LEAST_ALLOWANCE", 0)
     problem = diffusion(box(9, "hexahedron"))
     with pytest.warns(slod.SLODWarning, match="tol=1e-18 was not reached"):

@@ -109,3 +109,16 @@ def test_little_is_kept_where_memory_is_short(base, monkeypatch):
         uh = space.solve(base.L)
     assert space._handle.solver._correctors.nbytes <= 100_000
     assert problem.error(uh) < 1e-2
+
+
+@pytest.mark.parametrize("room", [True, False])
+def test_wells_and_boundary_values_meet_tol_with_and_without_room_for_factors(
+    base, room, monkeypatch
+):
+    if not room:
+        monkeypatch.setattr(solver, "spare_memory", lambda: 400_000)
+    g, problem = with_data(base)
+    space = problem.space(COARSE, tol=1e-2)
+    g.interpolate(lambda x: np.sin(3 * x[0]) + x[1])
+    L = well(base, 28 / 64, 20 / 64)
+    assert problem.error(space.solve(L), problem.solve_fine(L)) < (1e-10 if room else 1e-2)
