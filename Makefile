@@ -32,7 +32,8 @@ $(STAMP): pyproject.toml constraints.txt
 $(COMPLEX_STAMP): $(STAMP)
 	"$(BIN)/python" -m venv --without-pip $(COMPLEX_VENV)
 	"$(BIN)/python" -m pip --python "$(COMPLEX_BIN)/python" install --quiet --no-compile \
-	    -c constraints.txt -e ".[fenicsx-complex]" hypothesis matplotlib pytest
+	    -c constraints.txt -e ".[fenicsx-complex]" hypothesis matplotlib pytest \
+	    pytest-xdist
 	@touch $@
 
 demo: env
@@ -51,7 +52,7 @@ test-real: env
 
 # Only the files that use the marker are collected: others import what this environment lacks.
 test-complex: env-complex
-	PATH="$(COMPLEX_BIN):$$PATH" "$(COMPLEX_BIN)/python" -m pytest -m complex_build \
+	PATH="$(COMPLEX_BIN):$$PATH" "$(COMPLEX_BIN)/python" -m pytest -n 2 -m complex_build \
 	    $$(grep -rl --include='test_*.py' complex_build tests)
 
 # The tests on conda-forge's DOLFINx, in each supported version. It needs micromamba.

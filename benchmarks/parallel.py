@@ -16,12 +16,11 @@ def build(n, boxes):
     return {"seconds": seconds, "memory": peak_memory() - idle}
 
 
-def build_cube():
+def build_to_tolerance(n, cell):
     """A build whose patches are large enough for threads."""
-    Problem(8, "hexahedron").space((2, 2, 2), layers=1, sources="quadratic")
-    problem = Problem(40, "hexahedron")
-    seconds, _ = timed(lambda: problem.space((5, 5, 5), layers=1, sources="quadratic"))
-    return {"seconds": seconds}
+    Problem(8, cell).space(4, tol=1e-3, sources="auto")
+    problem = Problem(n, cell)
+    return {"seconds": timed(lambda: problem.space(None, tol=1e-3, sources="auto"))[0]}
 
 
 def reload(n, boxes):
@@ -56,8 +55,9 @@ def main():
             for ranks_and_cores, run in runs.items()
         ],
     )
-    alone, threaded = (measure(build_cube, cores=n, repeats=2)["seconds"] for n in (1, 2))
-    print(f"\n3D: {alone:.1f} s on one core, {threaded:.1f} s on two: {alone / threaded:.2f}")
+    for size, cell in ((1024, "quadrilateral"), (40, "hexahedron")):
+        one, two = (measure(build_to_tolerance, size, cell, cores=n)["seconds"] for n in (1, 2))
+        print(f"\n{cell}, to 1e-3: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}")
     file = measure(reload, 512, 32, repeats=2)
     print(
         f"\nbuild {file['built']:.2f} s, save {file['saved']:.2f} s, load {file['loaded']:.2f} s: "

@@ -89,12 +89,14 @@ class PyAmg:
 class Gamg:
     """CG with PETSc's algebraic multigrid."""
 
+    kind = "gamg"
+
     def __init__(self, problem):
         self._ksp = PETSc.KSP().create()
         self._ksp.setOperators(_petsc_matrix(problem))
         self._ksp.setType("cg")
         self._ksp.setNormType(PETSc.KSP.NormType.NONE)
-        self._ksp.getPC().setType("gamg")
+        self._ksp.getPC().setType(self.kind)
         self._ksp.setUp()
 
     def solve(self, load, steps, start):
@@ -106,6 +108,12 @@ class Gamg:
         return x
 
 
+class BoomerAmg(Gamg):
+    """CG with hypre's algebraic multigrid, which conda-forge's PETSc has."""
+
+    kind = "hypre"
+
+
 def _petsc_matrix(problem):
     matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(problem.a), bcs=problem.bcs)
     matrix.assemble()
@@ -115,3 +123,5 @@ def _petsc_matrix(problem):
 
 DIRECT = {"CHOLMOD": Cholmod, "PARDISO": Pardiso, "MUMPS": Mumps}
 ITERATIVE = {"PyAMG": PyAmg, "GAMG": Gamg}
+if PETSc.Sys.hasExternalPackage("hypre"):
+    ITERATIVE["BoomerAMG"] = BoomerAmg

@@ -1,8 +1,9 @@
-"""Reservoirs and rocks in 3D, with sources="auto": the figures of docs/contrast.md.
+"""Reservoirs and rocks in 3D, with sources="auto": the figures of docs/performance.md.
 
     python benchmarks/reservoir.py blocks    # six blocks of SPE10, about two minutes
     python benchmarks/reservoir.py rocks     # a seal, tight grains and two-phase media
-    python benchmarks/reservoir.py whole     # all of SPE10 and 100 wells: an hour and 20 GB
+    python benchmarks/reservoir.py whole     # all of SPE10 and 10 wells: half an hour and 20 GB
+    python benchmarks/reservoir.py model     # a reduced model of it, with five wells
 
 Errors are relative, in energy, and of the space alone, with no iteration. The model is read from
 ../shared/data, as docs/data.md describes.
@@ -17,12 +18,12 @@ from functools import partial
 from pathlib import Path
 
 import harness
-import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from scipy import sparse
 from scipy.ndimage import gaussian_filter, label
 
 import dolfinx_slod as slod
@@ -32,11 +33,14 @@ from dolfinx_slod.solve.solver import Solver
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import everyday
 import problems
+import transient_cases
 
 SPACING = np.array([20, 10, 2])
 #: The block that the defaults were tuned on, by its first layer, row and column.
 TUNED = (50, 0, 0)
 BLOCK = (10, 55, 30)
+#: The time steps of the reduced model, each of which the fine mesh has to take too.
+FINE_STEPS = 20
 
 
 def without_iteration(space):
@@ -154,7 +158,9 @@ def rocks(_):
 
 
 class Multigrid:
-    """CG with GAMG, set up once."""
+    """CG with BoomerAMG, set up once. Where PETSc lacks that, GAMG takes ten times the steps."""
+
+    name = "BoomerAMG" if PETSc.Sys.hasExternalPackage("hypre") else "GAMG"
 
     def __init__(self, problem):
         self._problem = problem
@@ -164,7 +170,7 @@ class Multigrid:
         self._ksp = PETSc.KSP().create()
         self._ksp.setOperators(self.matrix)
         self._ksp.setType("cg")
-        self._ksp.getPC().setType("gamg")
+        self._ksp.getPC().setType("hypre" if self.name == "BoomerAMG" else "gamg")
         self._ksp.setUp()
 
     def solve(self, load, steps, monitor=None):
@@ -239,13 +245,12 @@ def whole(arguments):
             kept.append((place, load, seconds, pressure))
     print(f"A well: median {np.median(times):.1f} s, from {min(times):.1f} to {max(times):.1f} s")
     print(f"Peak memory: {harness.peak_memory() / 1e9:.1f} GB", flush=True)
-    draw(kx, kept[0][0], kept[0][3], times, arguments.picture)
     del space
 
     seconds, multigrid = clocked(lambda: Multigrid(problem))
     load = assembled(fem.form(problem.L), problem.bcs)
     error = multigrid.error(unit.x.array, multigrid.solve(load, 2000))
-    print(f"Error for f = 1: {error:.1e}. GAMG's set-up: {seconds:.0f} s", flush=True)
+    print(f"Error for f = 1: {error:.1e}. {Multigrid.name}'s set-up: {seconds:.0f} s", flush=True)
     rows = []
     for (i, j), load, seconds, pressure in kept:
         fine = multigrid.solve(load, 2000)
@@ -253,39 +258,54 @@ def whole(arguments):
         theirs, steps = multigrid.seconds_to(load, fine, error)
         costs = f"{seconds:.1f} s", f"{theirs:.1f} s, {steps} steps"
         rows.append([f"{i}, {j}", f"{error:.1e}", *costs])
-    harness.print_table(["Well", "Error", "SLOD", "CG with GAMG"], rows)
+    harness.print_table(["Well", "Error", "SLOD", f"CG with {Multigrid.name}"], rows)
 
 
-def draw(kx, well, pressure, times, path):
-    """The permeability and one well's pressure in the bottom layer, and the time of each well."""
-    points = pressure.function_space.tabulate_dof_coordinates()
-    i, j, k = np.rint(points / SPACING).astype(int).T
-    grid = np.zeros(np.add(kx.shape, 1))
-    grid[k, j, i] = pressure.x.array
-    figure, axes = plt.subplots(1, 3, figsize=(11, 4.2), layout="constrained")
-    extent = 0, kx.shape[2] * SPACING[0], 0, kx.shape[1] * SPACING[1]
-    panels = {
-        "log₁₀ of the permeability in mD": np.log10(kx[-1]),
-        "Pressure": grid[-1] / grid.max(),
-    }
-    for axis, (title, values) in zip(axes, panels.items(), strict=False):
-        figure.colorbar(axis.imshow(values, origin="lower", extent=extent), ax=axis)
-        axis.plot(*(np.add(well, 0.5) * SPACING[:2]), "o", color="red", fillstyle="none")
-        axis.set(title=title, xlabel="x in ft", ylabel="y in ft")
-    axes[2].hist(times, 20)
-    axes[2].set(title="Time for a well", xlabel="Processor seconds", ylabel="Placements")
-    figure.savefig(path, dpi=90)
+def model(arguments):
+    """A reduced model with five wells and a moving head, beside fine steps with multigrid."""
+    parts = np.s_[: arguments.layers, : arguments.rows]
+    forms, _, run = transient_cases.spe10_block(parts, steps=FINE_STEPS)
+    seconds, reduced = clocked(lambda: slod.ReducedModel(**forms))
+    print(f"{reduced}: {seconds:.0f} s, {harness.peak_memory() / 1e9:.1f} GB", flush=True)
+    seconds, response = clocked(partial(reduced.heat, **run))
+    print(f"The run, with its check: {seconds:.1f} s", flush=True)
+    print(f"Estimated error of the field: {response.estimate_error():.1e}", flush=True)
+    outputs = response.outputs
+    del reduced, response
+
+    solves = []
+
+    def factorize(matrix):
+        ksp = PETSc.KSP().create()
+        matrix = sparse.csr_array(matrix)
+        arrays = matrix.indptr, matrix.indices, matrix.data
+        ksp.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=arrays))
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=1e-5)
+        ksp.getPC().setType("hypre" if Multigrid.name == "BoomerAMG" else "gamg")
+        ksp.setUp()
+
+        def solve(load):
+            x = PETSc.Vec().createWithArray(np.zeros(len(load)))
+            solves.append(clocked(lambda: ksp.solve(PETSc.Vec().createWithArray(load), x))[0])
+            return x.array.copy()
+
+        return solve
+
+    exact, _ = transient_cases.FineModel(**forms, factorize=factorize).heat(**run, parts=1)
+    errors = transient_cases.peak_errors(outputs, exact)
+    print(f"Errors of the outputs: {np.array2string(errors, precision=4)}")
+    print(f"A fine solve by CG with {Multigrid.name}: {np.median(solves):.1f} s")
 
 
 def main():
     """Run one study."""
-    studies = {"blocks": blocks, "rocks": rocks, "whole": whole}
+    studies = {"blocks": blocks, "rocks": rocks, "whole": whole, "model": model}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("--layers", type=int, default=85, help="of the whole model")
     parser.add_argument("--rows", type=int, default=220, help="of the whole model")
-    parser.add_argument("--wells", type=int, default=100)
-    parser.add_argument("--picture", default="reservoir.png")
+    parser.add_argument("--wells", type=int, default=10)
     arguments = parser.parse_args()
     studies[arguments.study](arguments)
 

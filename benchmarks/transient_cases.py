@@ -77,10 +77,10 @@ def spe10_layer(switching=False, layer=84):
     return reservoir(values.repeat(2, axis=0).repeat(4, axis=1), (5, 5), switching=switching)
 
 
-def spe10_block(part=np.s_[50:70, :110, :60]):
+def spe10_block(part=np.s_[50:70, :110, :60], steps=200):
     """A block of the channelled layers of SPE10."""
     data = np.load(DATA / "spe10_model2.npz")
-    return reservoir(data["kx"][part], (20, 10, 2), data["kz"][part], steps=200)
+    return reservoir(data["kx"][part], (20, 10, 2), data["kz"][part], steps=steps)
 
 
 CASES = {

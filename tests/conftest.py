@@ -15,6 +15,8 @@ os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    # A launch of several ranks takes long, and at the end it would leave a core idle.
+    items.sort(key=lambda item: item.path.name != "test_parallel.py")
 
 
 def pytest_runtest_setup(item):

@@ -173,7 +173,8 @@ def test_a_sweep_has_the_rows_of_its_single_studies(command):
 
 
 @pytest.mark.parametrize("kind", ["uniform", "lognormal", "checkerboard", "channel"])
-def test_an_ensemble_is_the_studies_of_its_seeds(command, kind):
+def test_an_ensemble_is_the_studies_of_its_seeds(command, kind, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     line = f"study --random {kind} --layers 1 --box-size 4 --shape 20 20"
     sigma = []
     for seed in (5, 6):

@@ -12,6 +12,7 @@ import dolfinx_slod as slod
 from dolfinx_slod.coarse.design import Size, choose
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.construct import budget
+from dolfinx_slod.solve import substructuring
 
 
 @pytest.mark.serial

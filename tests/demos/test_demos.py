@@ -44,6 +44,12 @@ RUNS = {
 }
 STRATA = np.geomspace(1, 1000, 24)[np.arange(24) * 7 % 24]
 
+#: The runs that are repeated on two ranks: one for each demo that communicates by itself.
+ON_TWO_RANKS = {
+    *("quickstart", "channel", "stripes", "pipe", "wells", "waves", "condensate"),
+    *("eigenvalues", "uniform solid", "preconditioner"),
+}
+
 #: Rendering takes longer than these small solves, so each demo does it in one run only.
 RENDERED = {
     1: {"stripes", "pipe", "heat", "eigenvalues", "uniform solid", "preconditioner", "contrast"},
@@ -108,7 +114,14 @@ def result(request, inputs, tmp_path):
     """A function that gives the numbers of a run by its name."""
     if request.param == "serial":
         return lambda name: run_named(name, inputs, tmp_path)
-    return json.loads((request.getfixturevalue("parallel_output") / "results.json").read_text()).get
+
+    def numbers(name):
+        if name not in ON_TWO_RANKS:
+            pytest.skip("this run is left to one rank")
+        folder = request.getfixturevalue("parallel_output")
+        return json.loads((folder / "results.json").read_text())[name]
+
+    return numbers
 
 
 def test_quickstart_solves_the_papers_problem(result):
@@ -324,7 +337,7 @@ def test_a_missing_file_ends_a_demo_with_a_message(tmp_path, monkeypatch):
 
 
 if __name__ == "__main__":
-    results = {name: run_named(name, *sys.argv[1:]) for name in RUNS}
+    results = {name: run_named(name, *sys.argv[1:]) for name in sorted(ON_TWO_RANKS)}
     assert MPI.COMM_WORLD.size == 2, "mpiexec does not belong to this MPI library"
     if MPI.COMM_WORLD.rank == 0:
         (Path(sys.argv[2]) / "results.json").write_text(json.dumps(results))

@@ -28,6 +28,7 @@ OPTIONS = {
     "convergence": ["--cells", "64"],
     "periodic_3d": ["--quick"],
 }
+ON_TWO_RANKS = ("basis_1d", "basis_2d", "steklov_modes", "localization")
 
 
 def run(name, output, options=None):
@@ -135,6 +136,6 @@ def test_two_ranks_give_the_same_numbers(result, tmp_path):
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     Figure.savefig = lambda *args, **options: None  # The serial runs render the pictures.
-    everything = {name: flattened(run(name, folder)) for name in OPTIONS}
+    everything = {name: flattened(run(name, folder)) for name in ON_TWO_RANKS}
     if MPI.COMM_WORLD.rank == 0:
         (folder / "numbers").write_bytes(pickle.dumps(everything))
