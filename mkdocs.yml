@@ -37,25 +37,13 @@ markdown_extensions:
 nav:
   - index.md
   - install.md
-  - porting.md
-  - choosing.md
-  - coarse-space.md
-  - contrast.md
-  - operators.md
-  - updating.md
-  - files.md
-  - parallel.md
-  - format.md
-  - periodic.md
-  - troubleshooting.md
-  - command.md
   - demos.md
+  - solving.md
+  - reduced.md
   - data.md
-  - performance.md
-  - method.md
-  - paper.md
+  - advanced.md
   - steklov.md
-  - architecture.md
-  - contributing.md
+  - method.md
+  - performance.md
   - api.md
-  - releases.md
+  - For contributors: [contributing.md, architecture.md]

@@ -2,6 +2,8 @@
 
 import argparse
 
+from mpi4py import MPI  # noqa: F401  # MPI must start before DOLFINx is loaded.
+
 import dolfinx.fem.petsc
 import numpy as np
 import peers

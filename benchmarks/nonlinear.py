@@ -1,5 +1,7 @@
 """Newton's method on −div A grad u + 300 u³ = f, by each of our routes and by DOLFINx's."""
 
+from mpi4py import MPI  # noqa: F401  # MPI must start before DOLFINx is loaded.
+
 import dolfinx.fem.petsc
 import numpy as np
 import ufl

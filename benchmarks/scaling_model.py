@@ -1,4 +1,4 @@
-"""Hold the formulas of docs/parallel.md against counts on 1 to 8 ranks, and project them."""
+"""Hold formulas for the work of a rank against counts on 1 to 8 ranks, and project them."""
 
 import pickle
 from collections import Counter

@@ -1,7 +1,7 @@
 """A MkDocs hook that makes a page of each tutorial demo, with its output and its pictures.
 
-Every demos/demo_NAME.py but the paper's is run with its defaults. The page has the docstring, the
-comments that stand at the top level before `main` (as Markdown), the results and the source.
+Every demos/demo_NAME.py but the paper's is run with its defaults. The comments that stand at the
+top level before `main` are the page's Markdown. The program and its output go before "The results".
 Results are kept in .cache/demos until the demo or the library changes. With SKIP_DEMOS=1 in the
 environment, a demo that has none is left without.
 """
@@ -26,39 +26,59 @@ CACHE = ROOT / ".cache" / "demos"
 #: A demo whose docstring has these words runs in the environment of `make env-complex`.
 COMPLEX = "needs a complex build"
 
+#: The demos that teach, in their order, with their titles. The others follow as further examples.
+COURSE = {
+    "quickstart": "The first solve",
+    "heat": "A reduced model",
+    "eigenvalues": "Eigenvalues",
+    "conductivity": "Homogenization",
+    "steklov": "A Steklov study",
+}
+DISCUSSION = "## The results"
+
 PAGE = """\
 # {title}
 
 {docstring}
 
-{prose}
+{problem}
+
+## The program
 
 ```sh
 dolfinx-slod demo {name}          # runs it; --help lists its flags
-dolfinx-slod demo {name} --copy   # writes the source below
+dolfinx-slod demo {name} --copy   # writes the whole file
 ```
+
+````python
+{program}
+````
 
 {results}
 
-## Source
+{discussion}
+
+## The rest of the file
 
 ````python
-{source}````
+{rest}
+````
 """
 
 
 def tutorials():
-    """The file of each tutorial by its name, with the quickstart first."""
+    """The file of each tutorial by its name."""
     files = sorted(ROOT.glob("demos/demo_*.py"))
-    files.sort(key=lambda file: file.stem != "demo_quickstart")
     named = {file.stem.removeprefix("demo_"): file for file in files}
     return {name: file for name, file in named.items() if not name.startswith("paper_")}
 
 
 def on_config(config):
     """List the pages under the one on the demos."""
-    pages = [f"demos/{name}.md" for name in tutorials()]
-    config.nav[config.nav.index("demos.md")] = {"Demos": ["demos.md", *pages]}
+    course = [f"demos/{name}.md" for name in COURSE if name in tutorials()]
+    others = [f"demos/{name}.md" for name in tutorials() if name not in COURSE]
+    pages = ["demos.md", *course, {"Further examples": others}]
+    config.nav[config.nav.index("demos.md")] = {"Tutorials": pages}
 
 
 def on_files(files, *, config):
@@ -83,19 +103,27 @@ def on_page_markdown(markdown, **_):
 
 def page(name, source, printed, pictures):
     """The Markdown of a tutorial."""
-    comments = re.findall(r"^#(?: (.*))?$", source.partition("\ndef main")[0], flags=re.MULTILINE)
+    tree = ast.parse(source)
+    main = next(node for node in tree.body if getattr(node, "name", "") == "main")
+    lines = source.splitlines()
+    head = "\n".join(lines[tree.body[0].end_lineno : main.lineno - 1])
+    comments = re.findall(r"^#(?: (.*))?$", head, flags=re.MULTILINE)
     prose = re.sub(r"^(\$\$.*\$\$)$", r"\n\1\n", "\n".join(comments), flags=re.MULTILINE)
+    problem, heading, discussion = prose.partition(DISCUSSION)
+    rest = "\n".join([re.sub(r"^#(?: .*)?\n", "", head, flags=re.M), *lines[main.end_lineno :]])
     results = []
     if printed.exists():
         results = ["## Output", f"```text\n{printed.read_text()}```"]
         results += [f"![What the demo draws]({name}-{picture.name})" for picture in pictures]
     return PAGE.format(
         name=name,
-        title=name.replace("_", " ").capitalize(),
-        docstring=ast.get_docstring(ast.parse(source)),
-        prose=prose,
+        title=COURSE.get(name, name.replace("_", " ").capitalize()),
+        docstring=ast.get_docstring(tree),
+        problem=problem,
+        program="\n".join(lines[main.lineno - 1 : main.end_lineno]),
         results="\n\n".join(results),
-        source=source,
+        discussion=heading + discussion,
+        rest=re.sub(r"\n{4,}", "\n\n\n", rest).strip(),
     )
 
 

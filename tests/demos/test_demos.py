@@ -329,6 +329,14 @@ def test_tolerance_is_met_where_fixed_layers_stall(result):
     assert tol < 1e-3 < min(grouped, default)
 
 
+def test_the_steklov_tutorial_finds_what_it_says(tmp_path):
+    studies = run("steklov", "--output", tmp_path)
+    rates = {name: study.mode_fit.rate for name, study in studies.items()}
+    assert rates["constant"] > 0.1 and np.isnan(rates["random"]) and np.isnan(rates["rock"])
+    assert all(study.sigma[1] < study.sigma[0] / 50 for study in studies.values())
+    assert studies["random"].error[1] < 1e-2 < studies["rock"].error[1]
+
+
 def test_a_missing_file_ends_a_demo_with_a_message(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo", "missing.txt"])
