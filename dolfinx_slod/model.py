@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats, Scalars
-from dolfinx_slod.errors import SLODError, SLODValueError, collective, require_integer
+from dolfinx_slod.errors import SLODError, SLODValueError, collective, require_integer, warn
 from dolfinx_slod.fem.assembly import Assembler
 from dolfinx_slod.fem.discretization import FormOptions
 from dolfinx_slod.fem.forms import Condition
@@ -156,8 +156,8 @@ class ReducedModel:
             None if damping is None else terms.checked_matrices(fine, assembler, damping, "damping")
         )
         ports = Ports.of(fine, inputs, outputs)
-        self._forms = {"a": a, "m": m, "damping": damping}
-        self._digests = self._present_digests()
+        self._forms = a, m, damping
+        self._digest = fine.digest(self._forms)
 
         self._space, solver = request.granted(
             _FUNCTIONS_WITH_INPUTS if len(ports.loads) > 1 else _FUNCTIONS
@@ -293,18 +293,21 @@ class ReducedModel:
         problem = self._projection.trial.space.problem
         return None if g is None else Reaction(g, self._projection.sampling, problem)
 
-    def _present_digests(self) -> dict[str, object]:
-        return {name: self._fine.digest(f) for name, f in self._forms.items() if f is not None}
-
     def _require_unchanged(self) -> None:
-        if self._fine.comm.allreduce(self._present_digests() != self._digests, op=MPI.LOR):
+        if self._fine.comm.allreduce(self._fine.digest(self._forms) != self._digest, op=MPI.LOR):
             raise SLODError(
                 "A coefficient, or the mesh, has changed since this model was built. Build a new "
                 "one; after `model.space.update()` it can take `space=model.space`."
             )
+        if self._projection.ports.changed():
+            warn(
+                "An input, an output or a Dirichlet value has changed since this model was built, "
+                "and it goes on with the old one. To vary a load or a condition, list it in "
+                "`inputs` and scale it by `amplitudes`. For another shape, build a new model."
+            )
 
     def _require_mass(self, method: str) -> None:
-        if self._forms["m"] is None:
+        if "mass" not in self._projection.terms:
             raise SLODValueError(
                 f"`{method}` needs a mass form. Build the model as ReducedModel(a, m)."
             )

@@ -154,11 +154,11 @@ class Discretization:
         mapping = self.space.mesh.ufl_domain().ufl_coordinate_element()
         return self.components == len(self.geometry.low) > 1 and mapping.degree <= self.degree
 
-    def digest(self, form: ufl.Form | None = None) -> Digest:
-        """Hashes of the present mesh, and of the coefficients and constants of `a` or a `form`."""
-        form = self.a if form is None else form
-        arrays = [function.x.array for function in form.coefficients()]
-        arrays += [constant.value for constant in form.constants()]
+    def digest(self, items: Iterable[object] | None = None) -> Digest:
+        """Hashes of the mesh, and of the coefficients of `a` or of the forms among some `items`."""
+        given = [self.a] if items is None else [f for f in items if isinstance(f, ufl.Form)]
+        arrays = [function.x.array for form in given for function in form.coefficients()]
+        arrays += [constant.value for form in given for constant in form.constants()]
         return Digest(_hash(self.space.mesh.geometry.x), tuple(map(_hash, arrays)))
 
     def compile(self, form: ufl.Form) -> fem.Form:

@@ -138,7 +138,9 @@ def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzP
     layout = system.problem.layout
     unknowns = layout.comm.allreduce(layout.dof_count - len(layout.held))
     enrichment = Enrichment(system)
-    guarded = min(count + 2 + count // 10, unknowns)  # Those beyond the last help it to converge.
+    rigid = int(system.problem.null_space.free.sum())  # These pairs are exact.
+    guards = 2 + count // 10  # Pairs beyond the last help it to converge.
+    guarded = min(max(count, rigid) + guards, unknowns)
     excess = np.inf
     for round_ in range(_MOST_ROUNDS):
         if (lacking := guarded - len(pencil.coarse) - len(enrichment.functions)) > 0:
@@ -153,7 +155,7 @@ def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzP
         slowness, slowest = pencil.slowest_missed(enrichment, round_)
         crowding = values[:count][-1] * slowness
         allowed = rtol * np.maximum(np.abs(values - shift), _NEAR_ZERO * values[-1])
-        weights = allowed**-0.5
+        weights = np.append(np.zeros(rigid), allowed[rigid:] ** -0.5)
         excess, typical = pencil.largest_error(
             pairs, weights * (np.arange(len(values)) < count), enrichment
         )

@@ -6,7 +6,7 @@ transfer function, as in a Krylov method of model reduction (Freund, Acta Numeri
 
 import numpy as np
 
-from dolfinx_slod.arrays import Scalars, noise, sum_at
+from dolfinx_slod.arrays import Floats, Scalars, noise, sum_at
 from dolfinx_slod.fem.checks import diagonal_sizes
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.reduced.terms import Term
@@ -56,28 +56,30 @@ class Enrichment:
     """
 
     def __init__(self, system: PreconditionedSystem) -> None:
-        """Start with none."""
+        """Start with what the space misses of the null space."""
         self._system = system
         self._layout = system.problem.layout
         self.functions: Scalars = np.zeros((0, self._layout.dof_count))
+        if system.problem.null_space.count:
+            self.add(*_missed_of_modes(system))
 
     def respond(
         self, load: Scalars, accuracy: float, mass: Term | None = None, moments: int = 0
     ) -> None:
         """Add what is missed of the solution for a load, and of so many further `moments`."""
         coarse, missed = split_solution(self._system, load, accuracy)
-        if self.add(missed[None], (coarse + missed)[None]) and mass and moments:
+        whole = self._system.norms.of_error(coarse + missed)[:1]
+        if self.add(missed[None], whole) and mass and moments:
             self.respond(mass(self.functions[-1]), ROUGHLY, mass, moments - 1)
 
-    def add(self, functions: Scalars, wholes: Scalars | None = None) -> int:
-        """Add the new parts of some rows, unless those are nothing beside their `wholes`.
+    def add(self, functions: Scalars, sizes: Floats | None = None) -> int:
+        """Add the new parts of some rows, unless those are nothing beside their norms or `sizes`.
 
         Returns:
             How many functions that makes.
         """
-        sizes = np.array(
-            [self._system.norms.of_error(f)[0] for f in (functions if wholes is None else wholes)]
-        )
+        if sizes is None:
+            sizes = np.array([self._system.norms.of_error(f)[0] for f in functions])
         functions = functions[sizes > 0] / sizes[sizes > 0, None]
         for _ in range(2):  # One pass of Gram and Schmidt's method is too little.
             functions = self.new_parts(functions)
@@ -98,6 +100,22 @@ class Enrichment:
         apply = self._system.problem.operator.apply_norm
         forces = np.reshape([scatter.add(apply(scatter.gather(f))) for f in right], right.shape)
         return self._layout.comm.allreduce((left @ forces.conj().T).conj())
+
+
+def _missed_of_modes(system: PreconditionedSystem) -> tuple[Scalars, Floats]:
+    """A row for each mode of the null space, and the mode's norm with its spring.
+
+    A `TrialSpace` gives up a basis function for each mode. These rows make up for that, so that
+    the coarse part of every `split_solution` lies in it.
+    """
+    layout = system.problem.layout
+    null_space = system.problem.null_space
+    springs = null_space.regularized
+    missed = null_space.modes.toarray().astype(springs.dtype)
+    squares = layout.comm.allreduce(np.sum(missed * (springs @ missed), axis=0))
+    for _ in range(2):  # The second pass removes the rounding errors of the first.
+        missed = missed - system.two_level.galerkin.project(springs @ missed, exactly=True)
+    return layout.from_dofs.insert(null_space.placed(missed, 0.0)).T, np.sqrt(np.abs(squares))
 
 
 def random_load(operator: BrokenOperator, seed: int) -> Scalars:

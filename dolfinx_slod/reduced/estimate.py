@@ -21,6 +21,8 @@ from dolfinx_slod.solve.norms import ratios
 _DOUBT = 0.03
 #: Beyond these estimates, in energy and in single values, a run is poor.
 _POOR = np.array([0.05, 0.07])
+#: With values this accurate it never is. The energy of a constant state is all rounding error.
+_EXACT = 1e-10
 #: The size of a run is taken from so many of its states.
 _LOOKED_AT = 8
 #: The accuracy of an estimate.
@@ -69,7 +71,7 @@ class Estimator:
             )
         errors = ratios(np.hypot(errors, [self._drift[step], 0]), sizes)
         log(self._problem.layout.comm, f"Estimated an error of {errors[0]:.1e}")
-        if np.any(errors > _POOR):
+        if np.any(errors > _POOR) and (errors[1] > _EXACT or self._drift[step]):
             when = "" if run.times is None else f" at t = {run.times[step]:.6g}"
             waves = run.initial is not None and run.initial.waves
             cause = "The waves are too short for the model" if waves else "The model is too coarse"

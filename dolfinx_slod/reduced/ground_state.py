@@ -15,7 +15,7 @@ from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.errors import SLODError
 from dolfinx_slod.linalg.direct import factorized
 from dolfinx_slod.reduced.eigen import Pencil
-from dolfinx_slod.reduced.enrichment import split_solution
+from dolfinx_slod.reduced.enrichment import Enrichment, split_solution
 from dolfinx_slod.reduced.implicit import size
 from dolfinx_slod.reduced.projection import slow_rate
 from dolfinx_slod.reduced.reaction import Newton, NewtonError, Reaction
@@ -38,7 +38,7 @@ class GroundState:
     def __init__(self, pencil: Pencil, g: Callable[[Scalars], Any]) -> None:
         """Project it."""
         self._pencil = pencil
-        self._trial = trial = pencil.coarse
+        self._trial = trial = pencil.coarse.extended(Enrichment(pencil.solver.system).functions)
         self._comm = trial.space.problem.layout.comm
         self._sampling = Sampling(trial)
         self._reaction = Reaction(g, self._sampling, trial.space.problem)

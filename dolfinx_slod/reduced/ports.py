@@ -1,6 +1,6 @@
 """The inputs and outputs of a model, checked and assembled."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
@@ -23,11 +23,13 @@ class Ports:
         loads: A row for each input.
         boundary_values: A row for each input, with its values at the Dirichlet dofs.
         outputs: A row for each output, with the weights of the dofs.
+        changed: Whether a form among them, or a condition that stays, has other values by now.
     """
 
     loads: Scalars
     boundary_values: Scalars
     outputs: Scalars
+    changed: Callable[[], bool]
 
     @classmethod
     def of(cls, fine: Discretization, inputs: Any, outputs: Any) -> Self:
@@ -53,10 +55,18 @@ class Ports:
                 )
         staying = [bc for bc in fine.dirichlet if not any(bc is item for item in inputs)]
         weights = [vector(item, f"Output {k}") for k, item in enumerate(outputs)]
+        steady = fine.boundary_values(staying)
+        digest = fine.digest(inputs + outputs)
+
+        def changed() -> bool:
+            moved = not np.array_equal(fine.boundary_values(staying), steady)
+            return any(fine.comm.allgather(moved or fine.digest(inputs + outputs) != digest))
+
         return cls(
             np.array(loads),
-            np.array([*values, fine.boundary_values(staying)]),
+            np.array([*values, steady]),
             np.reshape(weights, (len(weights), fine.dof_count)),
+            changed,
         )
 
 

@@ -45,6 +45,10 @@ def potential(size, offset=0.0):
     return Problem(problem.a + values * inner(*problem.arguments) * dx, problem.L, problem.bcs)
 
 
+def two_phases(contrast):
+    return np.where(random_values(20) < 0.3, contrast, 1.0)
+
+
 def plate():
     problem = elasticity(box((20, 20, 2), "hexahedron", (1.0, 1.0, 0.02)), np.ones((1, 1, 1)))
     return Problem(problem.a, problem.L, [side(problem.arguments[0])])
@@ -57,6 +61,8 @@ CASES = {
     "soft inclusions": (lambda: diffusion(box(64), inclusions(64, 1e-5, 1)), 15, 0),
     "stiff inclusions": (lambda: diffusion(box(64), inclusions(64, 1e6, 1)), 15, 0),
     "free solid": (lambda: free(elasticity(box(32), 0.1 + random_values(16))), 12, -1),
+    "free composite": (lambda: free(elasticity(box(40), two_phases(2e4))), 8, -1),
+    "insulated composite": (lambda: free(diffusion(box(64), two_phases(1e5))), 12, -1),
     "plate": (plate, 8, 0),
     "barriers": (lambda: potential(3e4), 10, 0),
     "wells": (lambda: potential(-3e4), 10, -3e4),
@@ -88,6 +94,13 @@ def test_a_space_that_is_too_small_is_made_up_for(options):
     assert values == pytest.approx(
         fine_values(problem, mass(problem), 10, 0), rel=options.get("rtol", 1e-4)
     )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_rigid_modes_alone(count):
+    problem = elasticity(box(24), 0.1 + random_values(12))
+    values, _ = slod.eigenpairs(problem.a, mass(problem), count, rtol=1e-6)
+    assert values == pytest.approx(np.zeros(count), abs=1e-10)
 
 
 def test_multiple_values_and_their_functions():

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from everyday import side
 from models import SMALL, TIMES, insulated, mass, pulses, rough, wandering
-from problems import box, diffusion, integrate, random_values
+from problems import box, constant, diffusion, integrate, random_values
 from ufl import dx, inner
 
 import dolfinx_slod as slod
@@ -187,6 +187,19 @@ def on_the_left(given):
 def test_a_bad_model_is_refused(arguments, change, message):
     with pytest.raises(slod.SLODError, match=message):
         slod.ReducedModel(**arguments | change(arguments), coarse=4)
+
+
+@pytest.mark.parametrize("changed", ["input", "output", "condition"])
+def test_a_change_that_the_model_does_not_follow_warns(changed):
+    problem = diffusion(box(16))
+    values = {name: constant(problem.mesh, 1) for name in ("input", "output", "condition")}
+    bc = fem.dirichletbc(values["condition"], problem.bcs[0].dof_indices()[0], problem.V)
+    forms = {f"{name}s": [values[name] * problem.L] for name in ("input", "output")}
+    model = slod.ReducedModel(problem.a, bcs=[bc], **forms)
+    before = model.solve([1]).outputs
+    values[changed].value = 2
+    with pytest.warns(slod.SLODWarning, match="goes on with the old one"):
+        assert model.solve([1]).outputs == pytest.approx(before)
 
 
 def test_a_model_without_a_mass_is_steady_and_a_changed_one_is_refused():

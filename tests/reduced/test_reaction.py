@@ -21,6 +21,14 @@ def fine_newton(problem, load, g):
     return u
 
 
+def test_a_state_without_energy_gives_no_false_alarm():
+    problem = diffusion(box(48, "triangle"))
+    model = slod.ReducedModel(0.01 * problem.a, mass(problem), outputs=[(0.5, 0.5)])
+    times = np.linspace(0, 3, 31)
+    response = model.heat(times, initial=lambda x: 0.1 + 0 * x[0], reaction=lambda u: u**3 - u)
+    assert response.outputs[:, 0] == pytest.approx((1 + 99 * np.exp(-2 * times)) ** -0.5, rel=1e-5)
+
+
 def test_a_cubic_reaction():
     problem = diffusion(box(64), random_values(32))
     model = slod.ReducedModel(problem.a, mass(problem), bcs=problem.bcs, inputs=[problem.L])
