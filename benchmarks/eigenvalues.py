@@ -1,6 +1,7 @@
 """`eigenpairs` beside eigensolvers on the fine mesh, each on one core and from the forms."""
 
 import argparse
+import warnings
 
 from mpi4py import MPI  # noqa: F401  # MPI must start before DOLFINx is loaded.
 
@@ -67,6 +68,7 @@ def multigrid(problem, count, rtol, exact):
     cycle = peers.PyAmg(problem)._cycle
     x = np.random.default_rng(0).normal(size=(A.shape[0], count + 2))
     x[problem.fixed] = 0
+    warnings.simplefilter("ignore", UserWarning)  # Each call stops short of its tolerance.
     for _ in range(20):
         values, x = lobpcg(A, x, M, cycle, largest=False, maxiter=4, tol=1e-30)
         if np.abs(np.sort(values)[:count] / exact - 1).max() <= rtol:

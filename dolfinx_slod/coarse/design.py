@@ -54,6 +54,11 @@ _FEWEST = 16
 #: By dimension, the degree of the sources for work in coarse coordinates, and what that aims at.
 _RICHEST = (3, 3, 2)
 _COORDINATES_ACCURACY = 2e-3
+#: Such a space keeps to so many functions, for which dense matrices serve. With more, a time step
+#: on a block of SPE10 took a thousand times as long.
+_MOST_COORDINATES = 3600
+#: By dimension, the share of the polynomials where there are modes too. A third was best on SPE10.
+_POLYNOMIAL_SHARE = (1, 1, 1 / 3)
 #: Beyond this contrast, cells get spectral modes.
 _HIGH_CONTRAST = 300
 #: They are then at least so many nodes wide in 1D, 2D and 3D, to have far more dofs than sources.
@@ -115,12 +120,21 @@ def count_waves(fine: Discretization, volumes: Floats, wave_numbers: Floats) -> 
 
 @dataclass(frozen=True)
 class Design:
-    """A number of coarse cells, their polynomials' degree, the layers, and the modes' threshold."""
+    """The choices for a space.
+
+    Attributes:
+        cells: The number of coarse cells.
+        degree: That of their polynomials.
+        layers: Those of the patches.
+        threshold: The eigenvalue up to which cells get spectral modes.
+        modes: The most that all cells may get together.
+    """
 
     cells: int
     degree: int
     layers: int
     threshold: float = 0.0
+    modes: float = np.inf
 
 
 def choose(size: Size, options: Options, cells: int | None) -> Design:
@@ -260,10 +274,12 @@ def _for_coarse_coordinates(
     d = size.dimension
     degree = _RICHEST[d - 1]
     threshold = _first_threshold(size, options)
+    most = np.inf if cells or options.tol else max(functions, _MOST_COORDINATES) / size.components
     if cells is None:
-        wanted = functions / comb(degree + d, d) / np.sqrt(size.components)
+        wanted = min(functions / np.sqrt(size.components), most) / comb(degree + d, d)
+        wanted *= _POLYNOMIAL_SHARE[d - 1] if threshold else 1
         by_waves = size.cells_for_waves(degree) / _WAVE_MARGIN**d
-        narrowest = _WIDTH_WITH_MODES[d - 1] / 2 if threshold else 0
+        narrowest = _WIDTH_WITH_MODES[-1] if threshold else 0
         room = size.nodes / max(narrowest, degree + 2) ** d
         cells = min(round(max(min(max(wanted, by_waves), room), 1)), size.elements)
     while not _has_room(size, Design(cells, degree, 1)):
@@ -272,7 +288,8 @@ def _for_coarse_coordinates(
     layers = _first_layers(degree, accuracy, options.layers)
     if options.tol is None:
         layers = options.layers or layers
-    return Design(cells, degree, layers, threshold if degree else 0.0)
+    modes = max(most - cells * comb(degree + d, d), 0)
+    return Design(cells, degree, layers, threshold if degree else 0.0, modes)
 
 
 def _rank(size: Size, design: Design, options: Options) -> tuple[float, float, float]:

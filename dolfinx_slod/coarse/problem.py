@@ -1,6 +1,7 @@
 """All that a basis is built from: the coarse cells, their sources and the operator on them."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Self
 
 from dolfinx_slod.arrays import Bools, Floats
@@ -55,11 +56,17 @@ class PartitionedProblem:
 
     @classmethod
     def gather(
-        cls, assembled: AssembledProblem, labelling: Labelling, degree: int, threshold: float = 0.0
+        cls,
+        assembled: AssembledProblem,
+        labelling: Labelling,
+        degree: int,
+        threshold: float = 0.0,
+        modes: float = inf,
     ) -> Self:
         """Give each coarse cell to a rank.
 
         Its sources are the polynomials of this `degree`, and its spectral modes up to `threshold`.
+        All cells together get at most so many `modes`.
         """
         fine = assembled.fine
         elements = assembled.elements
@@ -67,7 +74,7 @@ class PartitionedProblem:
         layout = BrokenLayout(fine, coarse, assembled.masses, elements.touched)
         parts = Parts(layout)
         operator = BrokenOperator.gather(layout, elements)
-        channels = Channels.find(operator, threshold) if threshold else None
+        channels = Channels.find(operator, threshold, modes) if threshold else None
         return cls(
             fine=fine,
             assembler=assembled.assembler,

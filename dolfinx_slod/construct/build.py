@@ -64,7 +64,9 @@ def partition(
     if design is None:
         design = choose(size, options, len(coarse.originals))
         warn_if_waves_are_unresolved(size, design)
-    problem = PartitionedProblem.gather(assembled, coarse, design.degree, design.threshold)
+    problem = PartitionedProblem.gather(
+        assembled, coarse, design.degree, design.threshold, design.modes
+    )
     return problem, design.layers
 
 

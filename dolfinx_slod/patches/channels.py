@@ -29,6 +29,8 @@ from dolfinx_slod.threads import in_threads
 MOST_CHANNELS = 96
 #: A cell that is thinner along an axis than this share of its length is flat.
 FLAT = 1e-7
+#: A mode below this is a separate channel, which no limit on their number may drop.
+_LEAST_THRESHOLD = 0.01
 #: The modes are found by subspace iteration, with the first of these numbers of vectors
 _BLOCKS = (32, 64, 128)
 #: of which no more than this share ends up below the threshold.
@@ -51,26 +53,35 @@ class Channels:
     values: list[Floats]
 
     @classmethod
-    def find(cls, operator: BrokenOperator, threshold: float) -> Self:
-        """Those of a definite operator. Collective."""
-        return cls(threshold, _of_cells(operator, list(range(len(operator.layout))), threshold))
+    def find(cls, operator: BrokenOperator, threshold: float, most: float = np.inf) -> Self:
+        """Those of a definite operator, or else the lowest `most` of them. Collective."""
+        found = _of_cells(operator, list(range(len(operator.layout))), threshold)
+        own = [value for eigenvalues, _ in found for value in eigenvalues]
+        everyone = np.sort(np.concatenate(operator.layout.comm.allgather(own)))
+        if len(everyone) <= most:
+            return cls(threshold, [sources for _, sources in found])
+        threshold = max(float(everyone[int(most)]), _LEAST_THRESHOLD)
+        return cls(threshold, [sources[:, values < threshold] for values, sources in found])
 
     def renewed(self, operator: BrokenOperator, changed: Bools) -> "Channels":
         """The same, after the operator has changed on some owned cells. Collective."""
         places = np.flatnonzero(changed).tolist()
-        fresh = dict(zip(places, _of_cells(operator, places, self.threshold), strict=True))
+        found = _of_cells(operator, places, self.threshold)
+        fresh = {place: sources for place, (_, sources) in zip(places, found, strict=True)}
         return Channels(
             self.threshold, [fresh.get(place, old) for place, old in enumerate(self.values)]
         )
 
 
-def _of_cells(operator: BrokenOperator, places: list[int], threshold: float) -> list[Floats]:
+def _of_cells(
+    operator: BrokenOperator, places: list[int], threshold: float
+) -> list[tuple[Floats, Floats]]:
     with collective(operator.layout.comm):
         return list(in_threads(lambda place: _of_cell(operator, place, threshold), places))
 
 
-def _of_cell(operator: BrokenOperator, place: int, threshold: float) -> Floats:
-    """The sources w z, averaged over each element, and made orthogonal with mean square 1."""
+def _of_cell(operator: BrokenOperator, place: int, threshold: float) -> tuple[Floats, Floats]:
+    """Each λ, and the sources w z: averaged over each element, orthogonal, of mean square 1."""
     layout = operator.layout
     c = layout.components
     span = layout.spans[place]
@@ -85,15 +96,16 @@ def _of_cell(operator: BrokenOperator, place: int, threshold: float) -> Floats:
     free = layout.sharing[span].reshape(-1, c).any(axis=1)
     masses = free * sum_at(nodes.ravel(), weights.repeat(n) / n, len(points))
     if not masses.any():
-        return np.zeros((len(nodes), 0))
+        return np.zeros(0), np.zeros((len(nodes), 0))
     solve = _shifted_solver(
         matrices, nodes, layout.element_centres[elements], _SHIFT * threshold * masses
     )
-    modes = _lowest_modes(solve, masses, (1 + _SHIFT) * threshold)
+    shifted, modes = _lowest_modes(solve, masses, (1 + _SHIFT) * threshold)
 
     densities = weights / layout.element_volumes[elements]
     sources = densities[:, None] * modes[nodes].mean(axis=1)
-    return np.sqrt(len(sources)) * qr(sources, mode="economic", check_finite=False)[0]
+    sources = np.sqrt(len(sources)) * qr(sources, mode="economic", check_finite=False)[0]
+    return shifted[: sources.shape[1]] - _SHIFT * threshold, sources
 
 
 def _weights(matrices: Floats, points: Floats) -> Floats:
@@ -126,8 +138,10 @@ def _shifted_solver(
     return solve
 
 
-def _lowest_modes(solve: Callable[[Floats], Floats], masses: Floats, limit: float) -> Floats:
-    """The eigenvectors of K z = λ diag(masses) z with λ below a `limit`, where `solve` inverts K.
+def _lowest_modes(
+    solve: Callable[[Floats], Floats], masses: Floats, limit: float
+) -> tuple[Floats, Floats]:
+    """The eigenpairs of K z = λ diag(masses) z with λ below a `limit`, where `solve` inverts K.
 
     Separate channels have eigenvalues that agree to many digits, so a whole block is iterated.
     """
@@ -142,4 +156,5 @@ def _lowest_modes(solve: Callable[[Floats], Floats], masses: Floats, limit: floa
         count = np.count_nonzero(reciprocals > 1 / limit)
         if count <= _FULL * block or size <= block:
             break
-    return responses @ vectors[:, ::-1][:, : min(count, MOST_CHANNELS)]
+    lowest = -1 - np.arange(min(count, MOST_CHANNELS))
+    return 1 / reciprocals[lowest], responses @ vectors[:, lowest]

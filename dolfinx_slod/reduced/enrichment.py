@@ -34,10 +34,8 @@ def split_solution(
         )
         return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1]
     layout = system.problem.layout
-    null_space = system.problem.null_space
-    broken = null_space.balanced(layout.split_load(load.astype(dtype)))
-    coarse = null_space.placed(system.two_level.galerkin.project(broken, exactly=True), 0.0)
-    coarse = layout.from_dofs.insert(coarse)
+    broken = system.problem.null_space.balanced(layout.split_load(load.astype(dtype)))
+    coarse = _coarse_solution(system, broken)
     residual = layout.from_dofs.add(broken) - system.product(coarse)
     z = system.precondition(residual)
     size = system.norms.of_error(z)[0]
@@ -68,9 +66,19 @@ class Enrichment:
     ) -> None:
         """Add what is missed of the solution for a load, and of so many further `moments`."""
         coarse, missed = split_solution(self._system, load, accuracy)
-        whole = self._system.norms.of_error(coarse + missed)[:1]
-        if self.add(missed[None], whole) and mass and moments:
+        if self.add(missed[None], self._norms((coarse + missed)[None])) and mass and moments:
             self.respond(mass(self.functions[-1]), ROUGHLY, mass, moments - 1)
+
+    def include(self, functions: Scalars) -> None:
+        """Add what is missed of some rows."""
+        problem = self._system.problem
+        scatter = self._layout.from_dofs
+        missed = []
+        for function in functions:
+            placed = problem.null_space.placed(scatter.gather(function), 0.0)
+            load = problem.null_space.balanced(problem.operator.apply(placed))
+            missed.append(scatter.insert(placed) - _coarse_solution(self._system, load))
+        self.add(np.array(missed), self._norms(functions))
 
     def add(self, functions: Scalars, sizes: Floats | None = None) -> int:
         """Add the new parts of some rows, unless those are nothing beside their norms or `sizes`.
@@ -78,8 +86,7 @@ class Enrichment:
         Returns:
             How many functions that makes.
         """
-        if sizes is None:
-            sizes = np.array([self._system.norms.of_error(f)[0] for f in functions])
+        sizes = self._norms(functions) if sizes is None else sizes
         functions = functions[sizes > 0] / sizes[sizes > 0, None]
         for _ in range(2):  # One pass of Gram and Schmidt's method is too little.
             functions = self.new_parts(functions)
@@ -95,11 +102,20 @@ class Enrichment:
             return functions
         return functions - self._products(self.functions, functions).T @ self.functions
 
+    def _norms(self, functions: Scalars) -> Floats:
+        return np.array([self._system.norms.of_error(function)[0] for function in functions])
+
     def _products(self, left: Scalars, right: Scalars) -> Scalars:
         scatter = self._layout.from_dofs
         apply = self._system.problem.operator.apply_norm
         forces = np.reshape([scatter.add(apply(scatter.gather(f))) for f in right], right.shape)
         return self._layout.comm.allreduce((left @ forces.conj().T).conj())
+
+
+def _coarse_solution(system: PreconditionedSystem, load: Scalars) -> Scalars:
+    """The Galerkin solution for a balanced, broken load, on the owned dofs."""
+    coarse = system.two_level.galerkin.project(load, exactly=True)
+    return system.problem.layout.from_dofs.insert(system.problem.null_space.placed(coarse, 0.0))
 
 
 def _missed_of_modes(system: PreconditionedSystem) -> tuple[Scalars, Floats]:

@@ -21,6 +21,7 @@ from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.linalg.direct import factorized
 from dolfinx_slod.partition.exchange import anywhere
+from dolfinx_slod.reduced import poles
 from dolfinx_slod.reduced.enrichment import ROUGHLY, Enrichment, random_load, split_solution
 from dolfinx_slod.reduced.ports import Ports
 from dolfinx_slod.reduced.sampling import Sampling
@@ -103,7 +104,7 @@ class Projection:
 
         liftings = _liftings(solver, ports)
         trial = TrialSpace.of(space, conjugate=mass is not None or operator.traits.hermitian)
-        trial = trial.extended(_responses(solver, ports, liftings, mass))
+        trial = trial.extended(_responses(solver, ports, liftings, self.terms))
         self.dim = dim = len(trial)
         self.trial = trial = trial.extended([*liftings.values(), *_sketches(solver)])
         self.extended = {name: trial.matrix(term) for name, term in self.terms.items()}
@@ -192,16 +193,26 @@ def _liftings(solver: Solver, ports: Ports) -> dict[int, Scalars]:
 
 
 def _responses(
-    solver: Solver, ports: Ports, liftings: dict[int, Scalars], mass: Term | None
+    solver: Solver, ports: Ports, liftings: dict[int, Scalars], terms: dict[str, Term]
 ) -> Scalars:
     """What the space misses of the responses to the inputs, and to the outputs taken as loads."""
+    mass = terms.get("mass")
     enrichment = Enrichment(solver.system)
+    first = len(enrichment.functions)
+    inertias = list(map(mass, liftings.values())) if mass else []
     for load in ports.loads[:-1]:
         enrichment.respond(load, _STATIC, mass, _MOMENTS)
-    for load in map(mass, liftings.values()) if mass else ():
+    for load in inertias:
         enrichment.respond(load, ROUGHLY, mass, _MOMENTS)
     for output in ports.outputs:
         enrichment.respond(output.conj(), ROUGHLY)
+    if mass is None:
+        return enrichment.functions
+
+    loads = np.array([*ports.loads[:-1], *inertias, *ports.outputs])
+    loads = np.vstack([loads.real, loads.imag]) if np.iscomplexobj(loads) else loads
+    for pole in poles.ladder(terms["stiffness"], mass, enrichment.functions[first:]):
+        enrichment.include(poles.responses(solver.system, mass, pole, loads))
     return enrichment.functions
 
 

@@ -18,8 +18,9 @@ from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.trajectory import Trajectory
 
-#: So many steps share each matrix product.
-_BATCH = 64
+#: So many steps share each matrix product: in the modes, and where each step takes long.
+_MODAL_BATCH = 256
+_IMPLICIT_BATCH = 16
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,9 @@ class Integration:
         unknowns[0] = self._start
         sketch_loads = [loads[:, dim:]]
         drift = np.zeros(len(times))
-        for start in _with_progress(len(times) - 1, progress):
-            steps, new = slice(start, start + _BATCH + 1), slice(start + 1, start + _BATCH + 1)
+        batch = _MODAL_BATCH if self._modes else _IMPLICIT_BATCH
+        for start in _with_progress(range(0, len(times) - 1, batch), progress):
+            steps, new = slice(start, start + batch + 1), slice(start + 1, start + batch + 1)
             loads = self._loads(steps)
             states = self._stepper.advance(times[steps], loads, amplitudes[steps])
             unknowns = unknowns.astype(np.result_type(unknowns, states), copy=False)
@@ -105,9 +107,8 @@ class Integration:
         if forcing.source is None:
             return loads
         samples = [self._sampled(forcing.source_at(k)) for k in range(len(forcing.times))[steps]]
-        return loads + self._state_space.tested(
-            self._projection.source_loads(np.transpose(samples)).T
-        )
+        columns = np.ascontiguousarray(np.transpose(samples))
+        return loads + self._state_space.tested(self._projection.source_loads(columns).T)
 
     def _trajectory(self, unknowns: Scalars, sketch_loads: Scalars, drift: Floats) -> Trajectory:
         """Read the outputs and the sketches off the states."""
@@ -146,9 +147,8 @@ class Integration:
         )
 
 
-def _with_progress(steps: int, progress: bool | None) -> Iterable[int]:
+def _with_progress(starts: range, progress: bool | None) -> Iterable[int]:
     """The first step of each batch. A run that takes over a second shows a bar."""
-    starts = range(0, steps, _BATCH)
     if not shows_progress(progress):
         return starts
-    return tqdm(starts, "SLOD", unit=" steps", unit_scale=_BATCH, delay=1)
+    return tqdm(starts, "SLOD", unit=" steps", unit_scale=starts.step, delay=1)

@@ -12,6 +12,7 @@ from problems import (
     polar_mesh,
     random_values,
 )
+from scipy.ndimage import gaussian_filter
 from ufl import ds, dx, grad, inner
 
 TIMES = np.linspace(0, 0.4, 41)
@@ -76,6 +77,16 @@ def cube():
     problem = diffusion(box(16, "hexahedron"), random_values(6, 3))
     ports = {"inputs": [problem.L], "outputs": [(0.3, 0.4, 0.55)]}
     return {"a": problem.a, "m": mass(problem), "bcs": problem.bcs, **ports}
+
+
+def tight_rock(held=True):
+    """Wells and a head in rock of contrast 1e7, much of which follows them only slowly."""
+    field = gaussian_filter(np.random.default_rng(4).normal(size=(12, 12, 12)), 0.7)
+    problem = diffusion(box(12, "hexahedron"), 10 ** (7 * field / np.ptp(field)))
+    bcs = [side(problem.arguments[0], 1)] * held
+    wells, sensors = np.random.default_rng(0).uniform(0.1, 0.9, (2, 3, 3))
+    ports = {"inputs": [*wells, *bcs], "outputs": list(sensors)}
+    return {"a": problem.a, "m": mass(problem), "bcs": bcs, **ports}
 
 
 def rod():

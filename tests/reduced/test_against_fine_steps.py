@@ -5,12 +5,24 @@ import warnings
 import numpy as np
 import pytest
 import ufl
-from models import HEAT, SMALL, TIMES, convection, insulated, pulses, rough, solid, wandering
+from models import (
+    HEAT,
+    SMALL,
+    TIMES,
+    convection,
+    insulated,
+    pulses,
+    rough,
+    solid,
+    tight_rock,
+    wandering,
+)
 from problems import constant
 from stepping import FineModel, peak_errors
 
 import dolfinx_slod as slod
-from dolfinx_slod.reduced import modal
+from dolfinx_slod.coarse import design
+from dolfinx_slod.reduced import modal, poles
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")]
 
@@ -33,6 +45,24 @@ def test_heat(name):
     assert outputs < 5e-3
     assert error < 2e-2
     assert error / 3 < estimate < 3 * error or error < 2e-4  # The truth has errors of that size.
+
+
+@pytest.mark.parametrize(("held", "direct"), [(True, True), (False, True), (True, False)])
+def test_wells_in_tight_rock(held, direct, monkeypatch):
+    monkeypatch.setattr(poles, "is_affordable", lambda _: direct)
+    arguments = tight_rock(held)
+    run = TIMES, pulses(len(arguments["inputs"]))
+    outputs, error, _ = compared(arguments, "heat", *run, options={"coarse": 8})
+    assert outputs < 2e-3
+    assert error < 1e-2
+
+
+def test_a_default_model_at_high_contrast_stays_small(monkeypatch):
+    arguments = tight_rock()
+    monkeypatch.setattr(slod.model, "_FUNCTIONS", (20, 20, 20))
+    assert slod.ReducedModel(arguments["a"], bcs=arguments["bcs"]).dim > 20
+    monkeypatch.setattr(design, "_MOST_COORDINATES", 20)
+    assert slod.ReducedModel(arguments["a"], bcs=arguments["bcs"]).dim == 20
 
 
 def test_uneven_times_and_an_initial_state():
