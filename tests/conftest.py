@@ -1,4 +1,5 @@
 import os
+import sys
 
 from mpi4py import MPI
 
@@ -29,3 +30,13 @@ def pytest_runtest_setup(item):
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A rank that fails alone ends all ranks, which would otherwise wait for it for ever."""
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(f"{report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report

@@ -54,8 +54,7 @@ def launch(ranks, *arguments):
     ("ranks", "files", "left_out"), [(2, ESSENTIAL + FURTHER, SLOW), (3, ESSENTIAL, ["leaks"])]
 )
 def test_on_several_ranks(ranks, files, left_out):
-    # A rank that fails alone must not go on to the next test, where the others would wait for it.
-    command = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider"]
+    command = ["-m", "pytest", "-q", "-p", "no:cacheprovider"]
     chosen = f"not ({' or '.join(left_out)})"
     assert launch(ranks, *command, "-k", chosen, *files).count(" passed") == ranks
 

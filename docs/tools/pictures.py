@@ -50,7 +50,7 @@ def gain(example):
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots(1, 3, width_ratios=(1, 1, 1.7))
     show(axes[0], example["A"], "Conductivity", cmap="gray")
-    show(axes[1], response.function(), f"Temperature, {error:.1%} off", cmap="inferno")
+    show(axes[1], response.function(), f"Temperature, {error:.2%} off", cmap="inferno")
     axes[2].plot(steps, theirs, label=f"fine mesh, MUMPS: {theirs[1]:.0f} s", color="gray")
     axes[2].plot(steps, ours, label=f"ReducedModel: {ours[1]:.1f} s", color="C3")
     axes[2].set(title="Time on one core, set-up included", xlabel="time steps", ylabel="seconds")

@@ -87,7 +87,8 @@ def factorized(matrix: sparse.sparray, *, definite: bool = False) -> Callable[[S
     """The inverse of a matrix that this rank holds whole, whatever the units of its rows."""
     sizes = np.abs(matrix.diagonal())
     scales = np.where(sizes > 0, sizes, 1) ** -0.5
-    scaled = sparse.csr_array(sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales))
+    scaled = sparse.csr_array(matrix, copy=True)
+    scaled.data *= scales.repeat(np.diff(scaled.indptr)) * scales[scaled.indices]
     operator = petsc.Operator(petsc.from_rows(MPI.COMM_SELF, scaled, len(scales)), matrix.dtype)
     solve = CoarseSolver(operator, definite=definite and matrix.dtype.kind != "c")
     return lambda load: (scales * solve((scales * load.T).T).T).T if load.size else load

@@ -24,21 +24,19 @@ class Steady:
     """Solves A x = B g + load. As on the fine mesh, a part that nothing holds gets zero mean."""
 
     def __init__(self, projection: Projection) -> None:
-        """Factorize, and solve for each input. Collective."""
+        """Nothing is factorized yet. Collective."""
         self._projection = projection
         trial = projection.trial
         problem = trial.space.problem
         free = problem.null_space.free
         self._free = trial.modes[free]
         self._held = np.delete(np.arange(projection.dim), self._free)
-        self._solve = factorized(projection.matrices["stiffness"][self._held][:, self._held])
 
         inertial = problem.layout.from_dofs.add(problem.null_space.loads.toarray()[:, free])
         self._inertial = trial.restrict(inertial)[: projection.dim]
         self._means = trial.observe(inertial).T
         moduli = np.abs(trial.added[: len(free)][free])
         self._input_sizes = problem.layout.comm.allreduce(moduli @ np.abs(projection.ports.loads.T))
-        self._gains = self._solved(projection.state_space.inputs[: projection.dim])
 
     def __call__(
         self,
@@ -85,6 +83,15 @@ class Steady:
             sketches=loads[:, dim:] - readings[:, count:],
         )
 
+    @cached_property
+    def _solve(self) -> Callable[[Scalars], Scalars]:
+        return factorized(self._projection.matrices["stiffness"][self._held][:, self._held])
+
+    @cached_property
+    def _gains(self) -> Scalars:
+        """A column of unknowns for each input."""
+        return self._solved(self._projection.state_space.inputs[: self._projection.dim])
+
     def _solved(self, loads: Scalars) -> Scalars:
         """The unknowns for the balanced part of a load, or of columns."""
         solution = self._solve((loads - self._inertial @ loads[self._free])[self._held])
@@ -111,14 +118,15 @@ class Steady:
         dim = projection.dim
         stiffness = projection.matrices["stiffness"]
         sign = projection.trial.space.problem.operator.traits.sign
+        # The norm's slight mass keeps the Jacobian regular where g′ is 0 and nothing holds a part.
+        regular = stiffness + (self._norm - projection.matrices["norm"])
 
         def residual(x: Scalars) -> Scalars:
             return stiffness @ x + sign * reaction(projection.state(x, amplitudes))[:dim] - load
 
         def jacobian(x: Scalars) -> sparse.csr_array:
             slopes = reaction.matrix(projection.state(x, amplitudes), reaction.slopes)[:dim, :dim]
-            # The norm's slight mass keeps it regular where g′ is zero and nothing holds a part.
-            return stiffness + sign * slopes + (self._norm - projection.matrices["norm"])
+            return regular + sign * slopes
 
         newton = Newton(lambda x: size(self._norm, x))
         return newton(residual, jacobian, np.zeros(dim))

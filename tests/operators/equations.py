@@ -39,7 +39,8 @@ class Equation(Problem):
 
     def energy(self, u):
         matrix = fem.assemble_matrix(fem.form(self.norm)).to_scipy(ghosted=True)
-        own = np.vdot(u.x.array, matrix @ u.x.array)
+        size = len(u.x.array)  # The matrix may have further ghost columns, which are zero.
+        own = np.vdot(u.x.array, matrix[:, :size] @ u.x.array)
         return np.sqrt(self.mesh.comm.allreduce(own.real, MPI.SUM))
 
     def linear_problem(self, **options):

@@ -12,6 +12,6 @@ CHOSEN = "(convection or magnetic) and (defaults or rough or update or one_coars
     ids=["real", "complex"],
 )
 def test_on_two_ranks(marker):
-    command = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", marker]
+    command = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", marker]
     files = ["operators/test_equations.py", "operators/test_mistakes.py"]
     assert launch(2, *command, "-k", CHOSEN, *files).count(" passed") == 2
