@@ -38,7 +38,7 @@ class Equation(Problem):
         ).solve()
 
     def energy(self, u):
-        matrix = fem.assemble_matrix(fem.form(self.norm)).to_scipy(ghosted=True)
+        matrix = fem.assemble_matrix(fem.form(self.norm)).to_scipy(ghosted=True).tocsr()
         size = len(u.x.array)  # The matrix may have further ghost columns, which are zero.
         own = np.vdot(u.x.array, matrix[:, :size] @ u.x.array)
         return np.sqrt(self.mesh.comm.allreduce(own.real, MPI.SUM))

@@ -1,5 +1,7 @@
 """No threshold changes the problem: terms that rounding would drown, against closed forms."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -129,7 +131,7 @@ def test_newtons_method_without_a_dirichlet_condition():
 
 
 def test_prisms():
-    domain = mesh.create_unit_cube(box(1).comm, 6, 6, 6, mesh.CellType.prism)
+    domain = mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6, mesh.CellType.prism)
     u, v = functions(domain)
     uh = slod.LinearProblem(inner(grad(u), grad(v)) * dx, v * dx, bcs=[side(u, axis=2)]).solve()
     assert ends(uh) == pytest.approx((0, 0.5), abs=1e-5)
