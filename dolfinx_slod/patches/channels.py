@@ -153,7 +153,7 @@ def _lowest_modes(
             x = qr(roots * solve(roots * x), mode="economic", check_finite=False)[0]
         responses = solve(roots * x)
         reciprocals, vectors = eigh(x.T @ (roots * responses), check_finite=False)
-        count = np.count_nonzero(reciprocals > 1 / limit)
+        count = int(np.count_nonzero(reciprocals > 1 / limit))
         if count <= _FULL * block or size <= block:
             break
     lowest = -1 - np.arange(min(count, MOST_CHANNELS))
