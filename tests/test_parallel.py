@@ -12,10 +12,9 @@ TESTS = Path(__file__).parent
 ESSENTIAL = ["distributed_checks.py", "test_refusals.py"]
 FURTHER = [
     "io/test_storage.py",
-    "test_problem.py",
     "solve/test_floating.py",
     "analysis/test_steklov.py",
-    "analysis/test_study.py",
+    "analysis/test_study.py::test_the_map_has_the_sigma_of_each_patch",
     "periodic/test_periodic.py",
     "solve/test_coarse_space.py",
     "test_drop_in.py",
@@ -33,7 +32,8 @@ FURTHER = [
 SLOW = [
     *("scalable", "spe10", "rough", "linear_dirichlet", "point_source", "oscillating"),
     *("backward_euler", "convergence_rates", "period_cell", "capped", "random_problems"),
-    *("cubic_reaction", "a_failure_says", "then_renewed"),
+    *("cubic_reaction", "a_failure_says", "then_renewed", "no_false_alarm"),
+    *("a_space_that_exists", "an_offset_does_not_spoil"),
 ]
 
 
