@@ -47,10 +47,8 @@ lint: env
 	"$(BIN)/mypy" dolfinx_slod _dolfinx_slod_command.py
 	"$(BIN)/lint-imports"
 
-# Tests that start ranks run alone: beside a busy worker, their messages wait for a core.
 test-real: env
-	"$(BIN)/python" -m pytest -k rank
-	"$(BIN)/python" -m pytest -k "not rank" -n 2 --dist worksteal
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal
 
 # Only the files that use the marker are collected: others import what this environment lacks.
 test-complex: env-complex
@@ -60,7 +58,7 @@ test-complex: env-complex
 # The tests on conda-forge's DOLFINx, in each supported version. It needs micromamba.
 CONDA_VERSIONS := 0.11 0.10
 CONDA_ROOT := $(CURDIR)/.venv-conda
-CONDA_TESTS := python -m pytest --ignore tests/test_manual.py
+CONDA_TESTS := -n 2 --dist worksteal --ignore tests/test_manual.py
 
 test-conda:
 	for version in $(CONDA_VERSIONS); do \
@@ -68,8 +66,7 @@ test-conda:
 	    [ -d "$(CONDA_ROOT)-$$version" ] || micromamba create --yes --quiet \
 	        -p "$(CONDA_ROOT)-$$version" -f environment.yml "fenics-dolfinx=$$version" || exit 1; \
 	    $$run python -m pip install --quiet --no-deps -e . && \
-	    $$run $(CONDA_TESTS) -k rank && \
-	    $$run $(CONDA_TESTS) -k "not rank" -n 2 --dist worksteal || exit 1; \
+	    $$run python -m pytest $(CONDA_TESTS) || exit 1; \
 	done
 
 bench: env

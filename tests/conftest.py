@@ -1,7 +1,5 @@
 import os
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -11,9 +9,6 @@ from dolfinx import default_scalar_type
 
 # The tests start more ranks than there may be cores. Waiting ranks must then sleep, not spin.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-# Linux lengthens each sleep by 50 µs, which would make their messages seven times slower.
-with suppress(OSError):
-    Path("/proc/self/timerslack_ns").write_text("1000")
 # Open MPI refuses to start them unless it is told to.
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 
@@ -21,6 +16,8 @@ os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    # A launch of several ranks takes long, and at the end it would leave a core idle.
+    items.sort(key=lambda item: item.path.name != "test_parallel.py")
 
 
 def pytest_runtest_setup(item):
