@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
 #: The corners of the triangles that cover a cell, by its number of corners.
@@ -31,7 +31,8 @@ def draw(axes, field, title, *, domain=None, colorbar=True, **style):
     domain = field.function_space.mesh if domain is None else domain
     cells = domain.topology.index_map(2).size_local
     corners = domain.ufl_cell().num_vertices
-    points = domain.geometry.x[domain.geometry.dofmaps[0][:cells, :corners], :2]
+    nodes = mesh.entities_to_geometry(domain, 2, np.arange(cells, dtype=np.int32))
+    points = domain.geometry.x[nodes[:, :corners], :2]
     if isinstance(field, fem.Function):
         dofmap = field.function_space.dofmap
         nodal = field.x.array.real.reshape(-1, dofmap.bs)

@@ -136,7 +136,8 @@ def draw(axes, field, title, colorbar=True, **style):
     domain = field.function_space.mesh
     cells = domain.topology.index_map(2).size_local
     corners = domain.ufl_cell().num_vertices
-    points = domain.geometry.x[domain.geometry.dofmaps[0][:cells, :corners], :2]
+    nodes = mesh.entities_to_geometry(domain, 2, np.arange(cells, dtype=np.int32))
+    points = domain.geometry.x[nodes[:, :corners], :2]
     values = field.x.array.real[field.function_space.dofmap.list[:cells, :corners]]
     values = np.broadcast_to(values, (cells, corners))  # A DG0 Function has one for all corners.
 

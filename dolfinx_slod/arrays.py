@@ -1,11 +1,12 @@
 """Array types, and the few index idioms that every layer uses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy import sparse
 
 type Floats = npt.NDArray[np.floating[Any]]
 #: Real or complex numbers, as the form has them.
@@ -39,6 +40,19 @@ def segments_of(offsets: Ints) -> Ints:
 def joined(parts: Iterable[np.ndarray], dtype: npt.DTypeLike = np.int64) -> np.ndarray:
     """One flat array after another. There may be none, as on a rank without cells."""
     return np.concatenate([np.zeros(0, dtype=dtype), *parts])
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> sparse.csr_array:
+    """SciPy's `block_diag`, which is slow on many blocks and fails on none."""
+    heights, widths = np.array([block.shape for block in blocks], dtype=np.int64).reshape(-1, 2).T
+    lengths = widths.repeat(heights)
+    starts = offsets_of(lengths)
+    shifts = offsets_of(widths)[:-1].repeat(heights) - starts[:-1]
+    columns = np.arange(starts[-1]) + shifts.repeat(lengths)
+    entries = joined((block.ravel() for block in blocks), float)
+    matrix = sparse.csr_array((entries, columns, starts), shape=(len(lengths), widths.sum()))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def sum_at(places: Ints, values: Scalars, size: int) -> Scalars:

@@ -7,7 +7,6 @@ from scipy.linalg import cholesky, solve_triangular, svdvals
 
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.methods import slod
-from dolfinx_slod.methods.harmonics import defects
 from dolfinx_slod.patches.responses import Patch, Responses
 
 #: Values below this share of the largest are rounding error.
@@ -58,8 +57,7 @@ class HarmonicSpace:
         """The largest σ of the sources that the method gives the centre, for each of its bounds."""
         responses = self._responses
         bounds = tuple(slod.stable_bounds(channels=False))
-        fluxes = defects(None, self.patch, responses.fluxes)
-        _, strengths = slod.choose(responses, fluxes, degree, False, bounds)
+        _, strengths = slod.choose(responses, responses.defects, degree, False, bounds)
         sources = strengths * np.sqrt(self.patch.volumes)[:, None]
         sigma = np.linalg.norm(self._moments @ sources, axis=0) / np.linalg.norm(sources, axis=0)
         sigma[sigma < ROUNDING * np.linalg.norm(self._moments, 2)] = 0

@@ -16,7 +16,7 @@ from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct.build import build_on
 from dolfinx_slod.construct.probes import probe_strengths
-from dolfinx_slod.construct.reference import fine_solutions
+from dolfinx_slod.construct.reference import fine_solutions, source_loads
 from dolfinx_slod.errors import SLODError, SLODWarning, warn
 from dolfinx_slod.solve.solver import Solver
 
@@ -71,11 +71,10 @@ class Trials:
 
     def _cell_errors(self, solver: Solver) -> Floats:
         problem = self._problem
-        strengths = probe_strengths(problem)[:, :1]
+        loads = source_loads(problem, probe_strengths(problem)[:, :1])
         if self._exact is None:
-            self._exact = fine_solutions(solver, strengths, _LEAST_ERROR)[:, 0]
-        load = problem.sources.load(strengths[:, 0]) * (problem.layout.sharing > 0)
-        error = self._exact - solver.space.galerkin.project(load, exactly=True)
+            self._exact = fine_solutions(solver, loads, _LEAST_ERROR)[:, 0]
+        error = self._exact - solver.space.galerkin.project(loads[:, 0], exactly=True)
         return np.sqrt(self._energies(error) / self._energies(self._exact).sum())
 
     def _energies(self, values: Scalars) -> Floats:

@@ -64,6 +64,11 @@ class Basis:
         parts = self._values.multiply(load, transposed=True)
         return self._scatter.add(parts.astype(np.result_type(parts, self.dtype), copy=False))
 
+    def strengths_of(self, coefficients: Scalars) -> Scalars:
+        """The strengths of the sources that the function P x responds to."""
+        strengths = BlockDiagonal([block.strengths for block in self.blocks])
+        return strengths.multiply(self._scatter.gather(coefficients))
+
     def sum_over_cells(self, parts: list[Floats]) -> Floats:
         """For each owned function, the sum of a number that each block gives it."""
         return self._scatter.add(joined(parts, float))
@@ -101,7 +106,7 @@ class Basis:
 
     @cached_property
     def strengths(self) -> petsc.Operator:
-        """Takes coefficients to the strengths of the sources that the function responds to."""
+        """The matrix of `strengths_of`."""
         return self._stacked([block.strengths for block in self.blocks])
 
     @cached_property

@@ -79,7 +79,7 @@ class CoarseSpace:
     def source(self, i: int) -> Any:
         """Its source, as a DOLFINx function. Collective."""
         sources = self.problem.sources
-        strengths = self.problem.operator.traits.sign * self.basis.strengths(self.basis.unit(i))
+        strengths = self.problem.operator.traits.sign * self.basis.strengths_of(self.basis.unit(i))
         return self.problem.assembler.broken_function(
             sources.degree, lambda points: sources.evaluate(strengths, points)
         )

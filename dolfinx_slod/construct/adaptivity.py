@@ -21,6 +21,7 @@ from dolfinx_slod.construct.local_problems import condenser_for, no_functions, s
 from dolfinx_slod.construct.marking import Candidates, mark
 from dolfinx_slod.construct.probes import Measurement, Probes
 from dolfinx_slod.construct.prune import pruned
+from dolfinx_slod.construct.rounding import round_if_harmless
 from dolfinx_slod.errors import warn
 from dolfinx_slod.linalg.communicator import collect_garbage
 from dolfinx_slod.methods.table import METHODS
@@ -96,8 +97,10 @@ class _Search:
         blocks = solve_patches(
             problem, options, round_.candidates, layers, chosen, round_.blocks, condenser
         )
-        release_freed_memory()
         added = comm.allreduce(int(round_.candidates.enriched.sum()))
+        if not added:  # Loose functions are nearly dependent, and need all their digits.
+            round_if_harmless(problem, blocks)
+        release_freed_memory()
         basis = pruned(Basis(problem.layout, blocks, operator.dtype), operator, added)
         galerkin = Galerkin.of(basis, operator, options.solver)
         space = CoarseSpace(problem, options, galerkin, round_.layers, round_.attempt)

@@ -15,6 +15,7 @@ from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct import feasibility
 from dolfinx_slod.construct.adaptivity import adapt
 from dolfinx_slod.construct.local_problems import no_functions, solve_patches, specs
+from dolfinx_slod.construct.rounding import round_if_harmless
 from dolfinx_slod.errors import SLODValueError, log, warn
 from dolfinx_slod.fem.assembled import AssembledProblem
 from dolfinx_slod.fem.discretization import Discretization
@@ -84,6 +85,7 @@ def build_on(
         all_layers = np.full(len(layout), plan.layers)
         active = np.ones(len(layout), dtype=bool) if plan.active is None else plan.active
         blocks = solve_patches(problem, options, job, all_layers, active, no_functions(problem))
+        round_if_harmless(problem, blocks)
         release_freed_memory()
         basis = Basis(layout, blocks, problem.operator.dtype)
         galerkin = Galerkin.of(basis, problem.null_space.regularized, options.solver)

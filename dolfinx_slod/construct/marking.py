@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx_slod.arrays import Bools, Floats, Ints
 from dolfinx_slod.coarse.basis import Basis
 from dolfinx_slod.methods import slod
-from dolfinx_slod.methods.harmonics import defects
 from dolfinx_slod.methods.job import PatchSpec, unit_energy
 from dolfinx_slod.patches.block import function_keys, split_keys
 from dolfinx_slod.patches.loop import Functions
@@ -55,8 +54,7 @@ class Candidates:
         kinds = np.arange(2).repeat(len(chosen) // 2)
         slots = patch.name_sources(chosen)[1]
         own = self._sources.starts[spec.layout.coarse.place_of(label)] + slots
-        fluxes = defects(None, patch, responses.fluxes @ strengths)
-        self._defects[kinds, own] = np.linalg.norm(fluxes, axis=0)
+        self._defects[kinds, own] = np.linalg.norm(responses.defects @ strengths, axis=0)
         integrals = np.einsum("ki,ik->k", responses.integrals[chosen], strengths)
         self._moments[kinds, own] = np.abs(integrals) / patch.volumes[chosen]
 

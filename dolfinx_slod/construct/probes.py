@@ -12,7 +12,7 @@ from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import Effectivity
-from dolfinx_slod.construct.reference import fine_solutions
+from dolfinx_slod.construct.reference import fine_solutions, source_loads
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.sources import Sources
 from dolfinx_slod.solve.norms import Norms, ratios
@@ -49,37 +49,40 @@ class Probes:
     def __init__(self, solver: Solver, condenser: Condenser, tol: float) -> None:
         """Solve them well within `tol`, with the help of a first space or its cells. Collective."""
         self._problem = problem = solver.space.problem
-        self._norms = Norms(problem.operator)
-        layout = problem.layout
-        strengths = probe_strengths(problem)
-        loads = problem.sources.load(strengths) * (layout.sharing > 0)[:, None]
-        solutions = fine_solutions(solver, strengths, tol / _MARGIN, condenser)
+        operator = problem.operator
+        self._norms = Norms(operator)
+        self._loads = source_loads(problem, probe_strengths(problem))
+        self._solutions = fine_solutions(solver, self._loads, tol / _MARGIN, condenser)
 
         # The first solution gets the norm 1, and the others about the margin.
-        owned = map(layout.from_dofs.insert, solutions.T)
-        squares = np.array([self._norms.of_error(solution)[0] ** 2 for solution in owned])
+        solutions = self._solutions
+        forces = self._loads if operator.traits.definite else operator.norm @ solutions
+        squares = np.abs(problem.layout.comm.allreduce(np.vecdot(solutions, forces, axis=0)))
         squares[1:] = squares[1:].mean() / _MARGIN**2
         scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
-        self._loads = np.ascontiguousarray((loads * scale).T, dtype=problem.operator.dtype)
+        self._loads *= scale
+        self._solutions *= scale
         self._weights = np.append(1, np.full(len(scale) - 1, (len(scale) - 1) ** -0.5))
-        self._solutions = np.ascontiguousarray((solutions * scale).T)
 
     def moments(self, sources: Sources) -> Floats:
         """For each owned source, how large the solutions' moments are."""
-        integrals = [sources.integrate(solution) for solution in self._solutions]
-        return np.linalg.norm(self._weights * np.transpose(integrals), axis=1) / sources.volumes
+        integrals = sources.integrate(self._solutions)
+        return np.linalg.norm(self._weights * integrals, axis=1) / sources.volumes
 
     def measure(self, galerkin: Galerkin) -> Measurement:
         """Compare the Galerkin solutions with the fine ones. Collective."""
         problem = self._problem
         norms = self._norms
-        coefficients = galerkin.solve_exactly(galerkin.restrict(self._loads.T))
+        coefficients = galerkin.solve_exactly(galerkin.restrict(self._loads))
         sizes = []
         seen = []
-        for error in self._solutions - galerkin.basis.prolong(coefficients).T:
+        errors = galerkin.basis.prolong(coefficients)
+        errors -= self._solutions
+        for error in errors.T:
             owned = problem.layout.from_dofs.insert(problem.null_space.placed(error, 0.0))
-            sizes.append(norms.of_error(owned))
-            seen.append(ratios(sizes[-1], norms.of_residual(norms.forces(owned))))
+            forces = norms.forces(owned)
+            sizes.append(norms.of_error(owned, forces))
+            seen.append(ratios(sizes[-1], norms.of_residual(forces)))
         worst = max(norm for norm, _ in sizes)
         effectivity = Effectivity(np.max(seen, axis=0), problem.operator.contrast)
         return Measurement(worst, np.linalg.norm(self._weights * coefficients, axis=1), effectivity)

@@ -2,39 +2,43 @@
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.patches.condenser import Condenser
-from dolfinx_slod.solve.iteration import refine
-from dolfinx_slod.solve.norms import ROUNDING
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.substructuring import is_affordable
 from dolfinx_slod.solve.system import MOST_STEPS
 
 #: Iterated solutions are this much more accurate than what they are to measure.
-_SHARPER = 0.2
+_SHARPER = 0.1
+
+
+def source_loads(problem: PartitionedProblem, strengths: Scalars) -> Scalars:
+    """The broken load of each column of strengths, on the free dofs."""
+    loads = problem.sources.load(strengths).astype(problem.operator.dtype, copy=False)
+    loads[problem.layout.sharing == 0] = 0
+    return loads
 
 
 def fine_solutions(
-    solver: Solver, strengths: Scalars, error: float, condenser: Condenser | None = None
+    solver: Solver, loads: Scalars, error: float, condenser: Condenser | None = None
 ) -> Scalars:
-    """A broken function for each column of strengths, fit to measure an `error`. Collective.
+    """A broken function for each column of loads, fit to measure an `error`. Collective.
 
     They are found directly where that is affordable, perhaps with the cells of a `condenser`.
     """
     problem = solver.space.problem
     layout = problem.layout
-    loads = problem.sources.load(strengths).astype(problem.operator.dtype, copy=False)
     if is_affordable(problem):
         return solver.factors(condenser)(loads)
 
     system = solver.system
 
-    def goal(values: Scalars) -> Floats:
-        rounding = ROUNDING[0] * system.norms.magnitudes(values)[0]
-        return np.array([_SHARPER * error * system.norms.of_error(values)[0] + rounding, np.inf])
-
     def solution(load: Scalars) -> Scalars:
-        load = layout.from_dofs.add(load * (layout.sharing > 0))
-        return layout.from_dofs.gather(refine(system, load, 0 * load, goal, MOST_STEPS).values)
+        coarse, residual = system.deflate(layout.from_dofs.add(load))
+        z = system.precondition(residual)
+        allowed = np.array([_SHARPER * error * system.norms.of_error(coarse + z)[0], np.inf])
+        rest = system.reduce(residual, z, allowed, MOST_STEPS).solution
+        return layout.from_dofs.gather(coarse + rest)
 
     return np.column_stack([solution(load) for load in loads.T])

@@ -44,4 +44,4 @@ class AssembledProblem:
         """Its anisotropy and contrast. Collective."""
         fine = self.fine
         norms = self.elements.norms
-        return Stiffness.of(fine, fine.geometry.names, fine.cell_nodes, norms, self.volumes)
+        return Stiffness.of(fine, fine.geometry.names, fine.node_offsets, norms, self.volumes)

@@ -184,10 +184,11 @@ class Discretization:
         points = self.space.tabulate_dof_coordinates()[:, : len(self.geometry.low)]
         return points[self.space.dofmap.list[cells]]
 
-    def node_offsets(self) -> Floats:
-        """The same for all owned cells, from each one's first node. They lose no digits."""
+    def node_offsets(self, cells: Ints | slice = slice(None)) -> Floats:
+        """The same for owned cells, from each one's first node. They lose no digits."""
         mesh = self.space.mesh
-        corners = mesh.geometry.x[cell_nodes(mesh)[: self.geometry.count], : len(self.geometry.low)]
+        nodes = cell_nodes(mesh)[: self.geometry.count][cells]
+        corners = mesh.geometry.x[nodes, : len(self.geometry.low)]
         mapping = mesh.ufl_domain().ufl_coordinate_element().basix_element
         weights = mapping.tabulate(0, self.space.ufl_element().basix_element.points)[0, :, :, 0]
         points = weights @ (corners - corners[:, :1])

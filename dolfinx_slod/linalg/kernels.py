@@ -27,7 +27,6 @@ DONE, NO_MEMORY, NOT_DEFINITE, LOOSE_DOF = range(4)
 _ARRAY = ctypes.c_void_p
 _INT = ctypes.c_int
 _DOUBLE = ctypes.c_double
-_DIAGONAL = [_INT, _ARRAY, _ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _INT]
 #: The result and the arguments of each function marked PUBLIC in the folder c.
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "add_at": (None, [ctypes.c_int64, _ARRAY, _ARRAY, _ARRAY]),
@@ -42,8 +41,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "forward": (_INT, [_ARRAY, _INT, _ARRAY, _INT]),
     "join_sets": (ctypes.c_int64, [ctypes.c_int64, _INT, _ARRAY, ctypes.c_int64, _ARRAY]),
     "measure_segments": (None, [_INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
-    "multiply_diagonal": (None, _DIAGONAL),
-    "multiply_diagonal_in_turn": (None, _DIAGONAL),
+    "multiply_diagonal": (_INT, [_ARRAY, _INT, _INT, _ARRAY, _ARRAY, _INT]),
     "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
     "release": (None, [_ARRAY]),
     "run_recurrences": (None, [_INT, _INT, ctypes.c_int64, _ARRAY, ctypes.c_int64, *[_ARRAY] * 4]),

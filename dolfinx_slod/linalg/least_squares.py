@@ -95,7 +95,8 @@ class LeastSquares:
 
         def reflect(columns: Scalars, which: str, how: str, scales: Scalars, other: int) -> Scalars:
             result = np.array(columns, packed.dtype, order="F")
-            room = np.empty(_PANEL * (result.shape[1] + 5 * _PANEL), packed.dtype)
+            # With no more room LAPACK reflects one at a time, which is quicker for few columns.
+            room = np.empty(max(result.shape[1], 1), packed.dtype)
             shapes = which, "L", how, *result.shape, other
             arrays = packed, rows, scales, result, len(result), room, len(room)
             lapack.call(routine, packed.dtype, *shapes, *arrays)

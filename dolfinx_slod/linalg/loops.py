@@ -1,5 +1,6 @@
 """Compiled passes over large arrays."""
 
+import ctypes
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Ints, offsets_of
 from dolfinx_slod.linalg.kernels import (
     LARGEST_COUNT,
+    SINGLE,
     Numbers,
     address,
+    check,
     columns_of,
     kernel,
     number_type,
@@ -97,6 +100,15 @@ def run_recurrences(weights: Floats, loads: Floats, reading: Floats, states: Flo
     return out
 
 
+class _Diagonal(ctypes.Structure):
+    """`Diagonal` in c/diagonal.c."""
+
+    _fields_ = (
+        ("count", ctypes.c_int),
+        *((name, ctypes.c_void_p) for name in ("entries", "single", "rows", "columns")),
+    )
+
+
 class BlockDiagonal:
     """A matrix with rectangular blocks down its diagonal.
 
@@ -106,15 +118,20 @@ class BlockDiagonal:
     """
 
     def __init__(self, blocks: Sequence[Numbers]) -> None:
-        """Refer to the blocks. Only those that are not C-contiguous or of `dtype` are copied."""
+        """Refer to the blocks. They are copied unless C-contiguous, and of `dtype` or float32."""
         shapes = np.array([block.shape for block in blocks], dtype=np.int64).reshape(-1, 2)
         require_countable(int(shapes.max(initial=0)), "dofs in a coarse cell")
         self.dtype = number_type(blocks)
-        self._blocks = [np.ascontiguousarray(block, self.dtype) for block in blocks]
-        self._addresses = np.array([address(block) for block in self._blocks], dtype=np.uintp)
-        self._row_starts = offsets_of(shapes[:, 0])
-        self._column_starts = offsets_of(shapes[:, 1])
-        self.shape = (int(self._row_starts[-1]), int(self._column_starts[-1]))
+        single = np.array([block.dtype == SINGLE for block in blocks], dtype=bool)
+        blocks = [
+            np.ascontiguousarray(b, SINGLE if b.dtype == SINGLE else self.dtype) for b in blocks
+        ]
+        addresses = np.array(list(map(address, blocks)), dtype=np.uintp)
+        row_starts, column_starts = map(offsets_of, shapes.T)
+        self.shape = (int(row_starts[-1]), int(column_starts[-1]))
+        arrays = addresses, single, row_starts, column_starts
+        self._alive = blocks, arrays
+        self._header = ctypes.byref(_Diagonal(len(blocks), *map(address, arrays)))
 
     def multiply(self, x: Numbers, transposed: bool = False) -> Numbers:
         """The product with a vector or with columns. The transpose is not conjugated.
@@ -126,14 +143,9 @@ class BlockDiagonal:
             raise ValueError(f"An array of shape {x.shape} does not fit a {self.shape} matrix.")
         x = x.astype(np.promote_types(self.dtype, x.dtype), copy=False)
         width = columns_of(x, self.dtype, inner)
-        kernels = kernel(self.dtype)
-        arrays = map(address, (self._addresses, self._row_starts, self._column_starts))
-        matrix = len(self._blocks), *arrays, bool(transposed)
-        if x.dtype == self.dtype and np.isfortran(x) and max(self.shape) <= LARGEST_COUNT:
-            y = np.empty((rows, width), x.dtype, order="F")
-            kernels.multiply_diagonal_in_turn(*matrix, address(x.T), address(y.T), width)
-        else:
-            x = np.ascontiguousarray(x)
-            y = np.empty((rows, *x.shape[1:]), x.dtype)
-            kernels.multiply_diagonal(*matrix, address(x), address(y), width)
+        in_turn = x.dtype == self.dtype and np.isfortran(x) and max(self.shape) <= LARGEST_COUNT
+        y = np.empty((rows, *x.shape[1:]), x.dtype, order="F" if in_turn else "C")
+        arrays = (x.T, y.T) if in_turn else (np.ascontiguousarray(x), y)
+        multiply = kernel(self.dtype).multiply_diagonal
+        check(multiply(self._header, bool(transposed), in_turn, *map(address, arrays), width))
         return y

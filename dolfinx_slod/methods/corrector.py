@@ -4,7 +4,6 @@ import numpy as np
 
 from dolfinx_slod.arrays import Scalars
 from dolfinx_slod.methods.fit import FluxFit
-from dolfinx_slod.methods.harmonics import defects
 from dolfinx_slod.methods.moments import Moments
 from dolfinx_slod.methods.slod import DOMINANCE
 from dolfinx_slod.patches.responses import Patch
@@ -19,8 +18,7 @@ def load_corrector(patch: Patch, load: Scalars, degree: int) -> Scalars:
     """
     responses = patch.respond(load)
     moments = Moments(responses, degree)
-    tested = defects(None, patch, responses.fluxes)
-    around = FluxFit(tested, moments, patch.distances > 0)
+    around = FluxFit(responses.defects, moments, patch.distances > 0)
     price = around.defect(around.bounded(moments.starts, DOMINANCE))
-    everywhere = FluxFit(tested, moments, np.ones(patch.source_count, dtype=bool))
+    everywhere = FluxFit(responses.defects, moments, np.ones(patch.source_count, dtype=bool))
     return responses.combine(everywhere.penalized(moments.without_moments(), price))

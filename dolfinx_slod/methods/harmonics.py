@@ -16,7 +16,7 @@ from dolfinx_slod.errors import SLODValueError, require_integer
 from dolfinx_slod.linalg.eigensolver import dense_steklov_modes
 from dolfinx_slod.linalg.loops import number
 from dolfinx_slod.patches.condensation import Facets
-from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.patches.responses import Patch, Responses
 
 _MODES_PER_SOURCE = 5
 #: On a resonance of the patch, one harmonic function drowns the others in their Gram matrix. A
@@ -79,15 +79,15 @@ class SteklovHarmonics:
 type Harmonics = RandomHarmonics | SteklovHarmonics | None
 
 
-def defects(harmonics: Harmonics, patch: Patch, fluxes: Scalars, name: int = 0) -> Scalars:
-    """Test conormal derivatives with harmonic functions. `name` seeds this patch's samples."""
+def defects(harmonics: Harmonics, responses: Responses, name: int) -> Scalars:
+    """Test the fluxes with harmonic functions. `name` seeds this patch's samples."""
+    patch = responses.patch
     if harmonics is None or not len(patch.rim):
-        # Scaled like this, a rim dof counts as much as the energy that its flux causes.
-        return fluxes / np.sqrt(patch.collect("diagonal")[patch.rim, None])
+        return responses.defects
     if isinstance(harmonics, RandomHarmonics):
-        return _samples(harmonics, patch, name).T @ fluxes
+        return _samples(harmonics, patch, name).T @ responses.fluxes
     count = harmonics.modes or _MODES_PER_SOURCE * patch.source_count
-    return _modes(patch, min(count, len(patch.rim))).T @ fluxes
+    return _modes(patch, min(count, len(patch.rim))).T @ responses.fluxes
 
 
 def orthonormalize(patch: Patch, traces: Floats) -> Scalars:

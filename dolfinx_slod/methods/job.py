@@ -51,7 +51,7 @@ class PatchSpec:
         """The fluxes of the responses, tested with the harmonic functions."""
         patch = responses.patch
         name = self.layout.coarse.names[patch.labels[patch.centre]]
-        return defects(self.harmonics, patch, responses.fluxes, name)
+        return defects(self.harmonics, responses, name)
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,7 @@ class Scatter:
         owners = owners_of(wanted, starts)
         self._comm = comm
         self._owned = owned
+        self._wanted = wanted
         self._places = by_rank(owners)
         self._places.pop(comm.rank, None)
         self._served = exchange(
@@ -112,7 +113,10 @@ class Scatter:
 
     def totals(self, values: Scalars) -> Scalars:
         """For each wanted row, the sum of the values of all who want it."""
-        return self.gather(self.add(values))
+        places, scatter = self._repeated
+        result = values.astype(np.result_type(values, float))
+        result[places] = scatter.gather(scatter.add(values[places]))
+        return result
 
     def insert(self, values: np.ndarray) -> np.ndarray:
         """Write a value for each wanted row into the owned rows; the others are zero."""
@@ -125,6 +129,12 @@ class Scatter:
         for rank, rows in self._returned(values).items():
             result[self._served[rank]] = rows
         return result
+
+    @cached_property
+    def _repeated(self) -> tuple[Ints, "Scatter"]:
+        """The few places whose rows are wanted more than once, and access to those alone."""
+        places = np.flatnonzero(self.gather(self.add(np.ones(len(self._wanted)))) > 1)
+        return places, Scatter(self._comm, self._owned, self._wanted[places])
 
     @cached_property
     def _summation(self) -> Summation:

@@ -27,7 +27,7 @@ class Block:
 
     Attributes:
         keys: Their names.
-        values: Their values at the cell's dofs.
+        values: Their values at the cell's dofs, which may be in single precision.
         strengths: Their g on the cell, a row for each of its sources.
     """
 
@@ -39,6 +39,12 @@ class Block:
     def empty(cls, dofs: int, sources: int, dtype: np.dtype) -> Self:
         """No functions, on a cell with so many dofs and sources."""
         return cls(np.zeros(0, np.int64), np.zeros((dofs, 0), dtype), np.zeros((sources, 0), dtype))
+
+    def rounded(self) -> "Block":
+        """The same with its values in single precision, unless they are complex."""
+        if np.iscomplexobj(self.values):
+            return self
+        return Block(self.keys, self.values.astype(np.float32, copy=False), self.strengths)
 
     def only(self, kept: Bools) -> "Block":
         """Some of the functions."""

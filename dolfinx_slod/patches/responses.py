@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_slod.arrays import Ints, Scalars, offsets_of, spans
+from dolfinx_slod.arrays import Floats, Ints, Scalars, offsets_of, spans
 from dolfinx_slod.linalg.elimination import ELIMINATED, FIXED, KEPT, BlockMatrix, Elimination
 from dolfinx_slod.linalg.loops import number
 from dolfinx_slod.patches.condensation import CondensedCell
@@ -84,6 +84,11 @@ class Patch:
         """The unknowns that are strengths of sources."""
         return slice(len(self.dofs), self.size)
 
+    @property
+    def rim_scales(self) -> Floats:
+        """A column with the root of the diagonal at each dof of the rim."""
+        return np.sqrt(self.collect("diagonal")[self.rim, None])
+
     def name_sources(self, sources: Ints) -> tuple[Ints, Ints]:
         """For some sources, the label of each one's cell and its slot there."""
         places = self.places[sources]
@@ -119,7 +124,7 @@ class Patch:
         Φ = A_II⁻¹ B_I, their fluxes are R = B_Γ - A_ΓI Φ, and their integrals are S = B_Iᵀ Φ.
         """
         x = self.solve([cell.matrix for cell in self.cells], extra)
-        return Responses(self, x, x.take(self.rim, axis=0), x[self.sources])
+        return Responses(self, x, x.take(self.rim, axis=0) / self.rim_scales, x[self.sources])
 
     def solve(self, matrices: Sequence[Scalars], extra: Scalars | None = None) -> Scalars:
         """Φ, R and S in the rows of the skeleton, the rim and the sources, for these cells."""
@@ -127,9 +132,8 @@ class Patch:
         count = self.source_count
         width = count + (0 if extra is None else extra.shape[1])
         x = np.zeros((self.size, width), dtype=matrix.dtype)
-        cells = zip(self.cells, matrices, strict=True)
-        loads = np.concatenate([own[:, len(cell.dofs) :].ravel() for cell, own in cells])
-        x[self._load_places()] = -loads
+        for own, rows, columns in zip(matrices, self.spans, spans(self.source_starts), strict=True):
+            x[self.index[rows], columns] = -own[:, columns.start - columns.stop :]
         if extra is not None:
             x[self.index[self.spans[self.centre]], count:] = extra
 
@@ -139,13 +143,6 @@ class Patch:
         matrix.subtract(x, x, ~self.skeleton, self.skeleton)
         return x
 
-    def _load_places(self) -> tuple[Ints, Ints]:
-        """The unknown and the source of each entry in the cells' columns for their sources."""
-        sizes = np.diff(self._offsets)
-        widths = np.diff(self.source_starts).repeat(sizes)
-        shifts = self.source_starts[:-1].repeat(sizes) - offsets_of(widths)[:-1]
-        return self.index.repeat(widths), np.arange(widths.sum()) + shifts.repeat(widths)
-
 
 @dataclass(frozen=True, slots=True)
 class Responses:
@@ -154,16 +151,25 @@ class Responses:
     Attributes:
         patch: Where they live.
         values: Their values on the skeleton. The other rows mean nothing.
-        fluxes: Minus their conormal derivatives on the rim. Testing a column with rim values
-            gives the inner product of its source with their harmonic extension.
+        defects: Their `fluxes` over the `rim_scales`. So each dof counts as much as the energy
+            that its flux causes.
         integrals: Their inner product with each source. For the sources' own responses and a
             definite form, this is the Gram matrix in energy.
     """
 
     patch: Patch
     values: Scalars
-    fluxes: Scalars
+    defects: Scalars
     integrals: Scalars
+
+    @property
+    def fluxes(self) -> Scalars:
+        """Minus their conormal derivatives on the rim.
+
+        Testing one with rim values gives the inner product of its source with their harmonic
+        extension.
+        """
+        return self.defects * self.patch.rim_scales
 
     @property
     def rounding(self) -> float:

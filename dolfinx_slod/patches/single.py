@@ -39,7 +39,7 @@ def with_rounded_matrix(cell: CondensedCell) -> CondensedCell:
     scales = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
     matrix = np.empty(cell.matrix.shape, SINGLE)
     np.multiply(cell.matrix * scales, scales[:, None], out=matrix, casting="same_kind")
-    matrix *= np.abs(matrix) > _EPSILON**2  # Products of the rest would be subnormal, and so slow.
+    matrix[np.abs(matrix) < _EPSILON**2] = 0  # Their products would be subnormal, and so slow.
     return replace(cell, rounded=Rounded(matrix, scales))
 
 
@@ -69,16 +69,14 @@ class _SinglePatch(Patch):
         units = 1 / scales[self.sources]
 
         integrals = x[self.sources].astype(float)
-        inside = x[self.skeleton]
-        squares = np.einsum("ij,ij->j", inside, inside)
+        at_dofs = x[: len(self.dofs)]
+        squares = np.einsum("ij,ij->j", at_dofs, at_dofs)
         if lapack.dpotrf(integrals - np.diag(_DISTINCT * _EPSILON * squares))[1]:
             raise _RoundingCountsError
-        fluxes = x[self.rim] * units
-        fluxes /= scales[self.rim, None]
         return _SingleResponses(
             patch=self,
             values=x,
-            fluxes=fluxes,
+            defects=x.take(self.rim, axis=0) * units,
             integrals=units[:, None] * integrals * units,
             scales=scales,
             errors=_EPSILON * squares / np.sqrt(integrals.diagonal()),
@@ -95,7 +93,6 @@ class _SingleResponses(Responses):
     def skeleton_values(self, weights: Scalars) -> Scalars:
         scaled = weights / self.scales[self.patch.sources, None]
         rounding = np.linalg.norm(self.errors[:, None] * scaled)
-        flux = np.linalg.norm(self.scales[self.patch.rim, None] * (self.fluxes @ weights))
-        if not rounding <= _HARMLESS * flux:
+        if not rounding <= _HARMLESS * np.linalg.norm(self.defects @ weights):
             raise _RoundingCountsError
         return self.scales[:, None] * (self.values @ scaled.astype(SINGLE))

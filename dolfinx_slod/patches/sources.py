@@ -18,17 +18,20 @@ from dolfinx_slod.arrays import (
     Floats,
     Ints,
     Scalars,
+    block_diagonal,
     joined,
     noise,
     offsets_of,
     segments_of,
     spans,
+    sum_at,
 )
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.quadrature import Quadrature
 from dolfinx_slod.linalg.loops import BlockDiagonal
 from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.patches.channels import FLAT, MOST_CHANNELS, Channels
+from dolfinx_slod.threads import in_threads
 
 #: The names of the sources, by their degree.
 DEGREES = ("constant", "linear", "quadratic", "cubic")
@@ -37,6 +40,8 @@ _DISTINCT = 1e-4
 #: Several that are each just distinct may be dependent together. This keeps their Gram matrix
 #: definite, at the price that such a source is shorter than the others.
 _RIDGE = 1e-13
+#: So many quadrature points are taken at once, so that their values stay in the cache.
+_BATCH = 4096
 
 
 @cache
@@ -102,20 +107,33 @@ def cell_polynomials(
     sides = high - low
     centre = (low + high) / 2
     scales = 2 / np.where(sides > FLAT * sides.max(), sides, np.inf)
-    values = _terms((points - centre[:, None, None]) * scales[:, None, None], degree, channels)
-    weighted = values * weights
-    by_element = (weighted @ shapes).reshape(len(values), -1)
-    loads = np.column_stack([np.bincount(elements.ravel(), row, len(inner)) for row in by_element])
+    x = (points - centre[:, None, None]) * scales[:, None, None]
+    by_element, gram = _integrals(x, weights, shapes, degree, channels)
+    loads = np.transpose([sum_at(elements.ravel(), row.ravel(), len(inner)) for row in by_element])
 
     kept = _independent(loads[inner > 0] * inner[inner > 0, None])
-    coefficients = np.zeros((len(values), len(kept)))
+    coefficients = np.zeros((len(gram), len(kept)))
     coefficients[0, 0] = 1
     if len(kept) > 1:
-        gram = weighted.reshape(len(values), -1) @ values.reshape(len(values), -1).T
         gram[kept[1:], kept[1:]] *= 1 + _RIDGE
         factor = np.linalg.cholesky(gram[np.ix_(kept, kept)] / gram[0, 0])
         coefficients[kept] = lapack.dtrtri(factor.T)[0]
     return Polynomials(centre, scales, channels, coefficients, loads @ coefficients)
+
+
+def _integrals(
+    x: Floats, weights: Floats, shapes: Floats, degree: int, channels: Floats | None
+) -> tuple[Floats, Floats]:
+    """Those of the `_terms` against the shape functions of each element, and against each other."""
+    by_element, grams = [], []
+    step = 1 + _BATCH // len(shapes)
+    for start in range(0, len(weights), step):
+        batch = slice(start, start + step)
+        values = _terms(x[:, batch], degree, None if channels is None else channels[batch])
+        weighted = values * weights[batch]
+        by_element.append(weighted @ shapes)
+        grams.append(weighted.reshape(len(values), -1) @ values.reshape(len(values), -1).T)
+    return np.concatenate(by_element, axis=1), np.sum(grams, axis=0)
 
 
 def _terms(x: Floats, degree: int, channels: Floats | None) -> Floats:
@@ -208,16 +226,7 @@ class Sources:
 
     def matrix(self) -> sparse.csr_array:
         """The sparse matrix of `load`."""
-        heights = np.diff(self._layout.starts)
-        widths = np.diff(self.starts).repeat(heights)
-        starts = offsets_of(widths)
-        columns = np.arange(starts[-1]) + (self.starts[:-1].repeat(heights) - starts[:-1]).repeat(
-            widths
-        )
-        entries = joined((loads.ravel() for loads in self.loads), float)
-        matrix = sparse.csr_array((entries, columns, starts), shape=(len(widths), len(self)))
-        matrix.eliminate_zeros()
-        return matrix
+        return block_diagonal(self.loads)
 
     def evaluate(self, strengths: Scalars, points: Floats) -> Scalars:
         """A combination of the sources, at points (cells, nodes, axes) in the owned fine cells."""
@@ -255,8 +264,10 @@ def _polynomials(
     rule = Quadrature(fine, degree + max(degree, layout.degree))
     corners = layout.from_elements.gather(fine.geometry.cell_points())
     inner = (layout.sharing == 1).reshape(-1, c).all(axis=1) / np.sqrt(layout.measures)
-    return [
-        cell_polynomials(
+
+    def of_cell(place: int) -> Polynomials:
+        elements, nodes = layout.element_spans[place], node_spans[place]
+        return cell_polynomials(
             degree,
             rule.points(corners[elements]),
             rule.weights(corners[elements]) * layout.solid[elements, None],
@@ -265,7 +276,5 @@ def _polynomials(
             inner[nodes],
             channels.values[place] if channels else None,
         )
-        for place, (elements, nodes) in enumerate(
-            zip(layout.element_spans, node_spans, strict=True)
-        )
-    ]
+
+    return list(in_threads(of_cell, range(len(layout))))

@@ -13,7 +13,6 @@ from scipy import sparse
 from dolfinx_slod.arrays import Bools, Floats, Ints, offsets_of
 from dolfinx_slod.errors import SLODValueError, collective
 from dolfinx_slod.methods import slod
-from dolfinx_slod.methods.harmonics import defects
 from dolfinx_slod.patches.loop import with_progress
 from dolfinx_slod.patches.responses import Responses
 from dolfinx_slod.periodic.tiling import Tiling, grid
@@ -120,9 +119,8 @@ class TranslatedBasis:
 
     def _functions(self, responses: Responses) -> Floats:
         """The coordinates of the centre's stable functions, a column for each."""
-        tested = defects(None, responses.patch, responses.fluxes)
         on_line = len(self.shape) == 1
-        chosen, strengths = slod.choose(responses, tested, self._tiling.degree, on_line)
+        chosen, strengths = slod.choose(responses, responses.defects, self._tiling.degree, on_line)
         if len(chosen) < self.per_cell:
             raise SLODValueError(
                 "The coarse cells have too few fine nodes to tell their sources apart. Use fewer "
@@ -164,7 +162,7 @@ def _seen_from(responses: Responses, distances: Ints, open_rim: Bools) -> Respon
     patch.centre = int(distances.argmin())
     patch.distances = distances[patch.places]
     patch.rim = patch.rim[open_rim]
-    return replace(responses, patch=patch, fluxes=responses.fluxes[open_rim])
+    return replace(responses, patch=patch, defects=responses.defects[open_rim])
 
 
 def _margins(shape: Ints, most: int) -> tuple[Ints, Ints]:

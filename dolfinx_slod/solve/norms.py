@@ -49,9 +49,9 @@ class Norms:
         scatter = self._layout.from_dofs
         return scatter.add(self._operator.apply(scatter.gather(values)))
 
-    def of_error(self, error: Scalars) -> Floats:
-        """The norm and the largest modulus."""
-        return np.array([self._norm(error), self.largest(error)])
+    def of_error(self, error: Scalars, forces: Scalars | None = None) -> Floats:
+        """The norm and the largest modulus of a function, whose `forces` may be known."""
+        return np.array([self._norm(error, forces), self.largest(error)])
 
     def of_solution(
         self, values: Scalars, lifting: Lifting | None = None, forces: Scalars | None = None

@@ -5,6 +5,7 @@ left alone. Rough pieces would cost an error of order one, and get correctors. T
 algebraic, so it works on assembled vectors too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,16 +14,18 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_slod.arrays import Bools, Floats, Scalars, joined, segments_of
+from dolfinx_slod.arrays import Bools, Floats, Scalars, block_diagonal, segments_of
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.linalg.loops import BlockDiagonal, weighted_sizes
 from dolfinx_slod.partition.broken import BrokenLayout
-from dolfinx_slod.partition.exchange import Scatter, ownership
+from dolfinx_slod.partition.exchange import Scatter, anywhere, ownership
 from dolfinx_slod.patches.sources import Sources
 
-#: Weight in the fit of a dof that cells share. Small, so that a rough load in one cell does not
-#: disturb the sources of its neighbours; not zero, for cells that have no other dofs.
+#: A cell is fitted on its inner dofs alone if they see this share of each mix of its sources.
+_SEEN = 1e-4
+#: Otherwise the dofs that it shares count too, with a weight so small that a rough load in one cell
+#: does not disturb the sources of its neighbours.
 _SHARED_WEIGHT = 1e-9
 #: A smooth source departs from its fit by less than this share of its largest cell average.
 _SMOOTH_SHARE = 0.3
@@ -57,7 +60,7 @@ class SourceFit:
         self._layout = layout
         self.sources = sources
         self._inverse_measures = (layout.sharing > 0) / layout.measures.repeat(layout.components)
-        self._weights = self._inverse_measures * np.where(layout.sharing > 1, _SHARED_WEIGHT, 1)
+        self._held = np.flatnonzero(layout.sharing == 0)
         self._constants = np.flatnonzero(sources.slots < layout.components)
         around = layout.graph[layout.coarse.owned]
         self._centres = segments_of(around.indptr)
@@ -68,10 +71,9 @@ class SourceFit:
         layout = self._layout
         copies = layout.from_dofs.gather(load)
         strengths = self._solve(self._tests.multiply(copies, transposed=True))
-        remainder = layout.from_dofs.add(self.sources.load(-strengths))
-        remainder += load
-        remainder[layout.held] = 0
-        remainder = layout.from_dofs.gather(remainder)
+        remainder = layout.from_dofs.totals(self.sources.load(-strengths))
+        remainder += copies
+        remainder[self._held] = 0
         _, departures = weighted_sizes(remainder, self._inverse_measures, layout.starts)
 
         # Within a cell, a smooth source varies less than it does from cell to cell.
@@ -121,41 +123,60 @@ class SourceFit:
         return self._inverse_measures * (self._layout.sharing == 1)
 
     @cached_property
-    def _tests(self) -> BlockDiagonal:
-        """The weighted loads of the sources."""
+    def _inner_grams(self) -> list[Floats]:
+        """For each cell, the Gram matrix of its sources' loads on its inner dofs."""
         cells = zip(self._layout.spans, self.sources.loads, strict=True)
-        return BlockDiagonal([self._weights[span, None] * loads for span, loads in cells])
+        return [own.T @ (self._inner_inverse_measures[span, None] * own) for span, own in cells]
 
     @cached_property
-    def _solve(self) -> CoarseSolver:
-        """The normal equations, which are nearly block-diagonal."""
-        return CoarseSolver(_normal_equations(self._layout, self.sources, self._weights))
+    def _shared_weights(self) -> Floats:
+        """The weights of the shared dofs that count, and zero for all other dofs."""
+        layout = self._layout
+        least = np.array([np.linalg.eigvalsh(gram)[0] for gram in self._inner_grams])
+        _, takers = self._takers(least < _SEEN * layout.coarse.volumes[layout.coarse.owned])
+        return _SHARED_WEIGHT * self._inverse_measures * ((takers > 0) & (layout.sharing > 1))
+
+    @cached_property
+    def _tests(self) -> BlockDiagonal:
+        """The weighted loads of the sources."""
+        weights = self._inner_inverse_measures + self._shared_weights
+        cells = zip(self._layout.spans, self.sources.loads, strict=True)
+        return BlockDiagonal([weights[span, None] * loads for span, loads in cells])
+
+    @cached_property
+    def _solve(self) -> Callable[[Scalars], Scalars]:
+        """The inverse of the normal equations. Only shared dofs couple two cells."""
+        if not anywhere(self._layout.comm, self._shared_weights):
+            return BlockDiagonal(list(map(np.linalg.pinv, self._inner_grams))).multiply
+        grams = block_diagonal(self._inner_grams)
+        return CoarseSolver(
+            _normal_equations(self._layout, self.sources, grams, self._shared_weights)
+        )
 
 
-def _normal_equations(layout: BrokenLayout, sources: Sources, weights: Floats) -> petsc.Operator:
-    """The weighted Gram matrix of the sources' loads. Only shared dofs couple two cells."""
+def _normal_equations(
+    layout: BrokenLayout, sources: Sources, grams: sparse.csr_array, weights: Floats
+) -> petsc.Operator:
+    """The `grams` of the inner dofs, plus what shared dofs with these `weights` add."""
     comm = layout.comm
-    loads = sources.matrix()
     first = ownership(comm, len(sources))[comm.rank]
 
-    shared = layout.sharing > 1
+    shared = weights > 0
+    cells = zip(layout.spans, sources.loads, strict=True)
+    loads = block_diagonal([own[shared[span]] for span, own in cells])
     owned = layout.from_dofs.insert(shared)
     count = int(owned.sum())
     numbers = layout.from_dofs.gather(ownership(comm, count)[comm.rank] + owned.cumsum() - 1)
-    entries = loads[shared].multiply(np.sqrt(weights[shared, None])).tocoo()
+    entries = loads.multiply(np.sqrt(weights[shared, None])).tocoo()
     coupling = petsc.empty_matrix(comm, count, len(sources))
     petsc.fill(coupling, numbers[shared][entries.row], first + entries.col, entries.data)
     gram = coupling.transposeMatMult(coupling)
     coupling.destroy()
 
-    inner = weights * ~shared
-    cells = zip(layout.spans, sources.loads, strict=True)
-    blocks = [own.T @ (inner[span, None] * own) for span, own in cells]
     # Cells under a Dirichlet condition have no load, and slivers may have the same one.
-    totals = joined((block.diagonal() for block in blocks), float) + entries.power(2).sum(axis=0)
+    totals = grams.diagonal() + entries.power(2).sum(axis=0)
     shift = sparse.diags_array(np.where(totals > 0, 1e-13 * totals, 1))
-    nothing = sparse.coo_array((0, 0))  # A rank may have no cells.
-    entries = (sparse.block_diag([nothing, *blocks]) + shift).tocoo()
+    entries = (grams + shift).tocoo()
     own = petsc.empty_matrix(comm, len(sources), len(sources))
     petsc.fill(own, first + entries.row, first + entries.col, entries.data)
     gram.axpy(1, own)

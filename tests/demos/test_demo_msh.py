@@ -8,6 +8,8 @@ import pytest
 from demo_gmsh import InputError, read_msh
 from dolfinx import mesh
 
+from dolfinx_slod.fem.compat import cell_nodes
+
 SQUARE = "000 200 220 020"
 CUBE = f"{SQUARE} 002 202 222 022"
 
@@ -99,7 +101,7 @@ def test_nodes_come_in_dolfinx_order(read, kind):
     element = basix.create_element(
         basix.ElementFamily.P, basix.CellType[cell], degree, basix.LagrangeVariant.equispaced
     )
-    x = domain.geometry.x[domain.geometry.dofmaps[0][0], : domain.geometry.dim]
+    x = domain.geometry.x[cell_nodes(domain)[0], : domain.geometry.dim]
     np.testing.assert_allclose(x, 2 * element.points, atol=1e-14)
 
 

@@ -84,3 +84,17 @@ def test_weighted_sizes(factor):
     squares, peaks = weighted_sizes(x, w, np.array([0, 1, 37, 100]))
     np.testing.assert_allclose(squares, np.add.reduceat(w * abs(x) ** 2, [0, 1, 37]))
     np.testing.assert_allclose(peaks, np.maximum.reduceat(w * abs(x), [0, 1, 37]))
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("columns", [(), (1,), (5,)])
+@pytest.mark.parametrize("of_x", [1, 1 + 2j])
+def test_blocks_in_single_precision_lose_nothing_more(of_x, columns, order):
+    rng = np.random.default_rng(0)
+    shapes = [(5, 3), (70, 27), (4, 0), (0, 2), (37, 1), (9, 130), (6, 11)]
+    blocks = [rng.normal(size=shape).astype(np.float32) for shape in shapes]
+    blocks.append(rng.normal(size=(13, 17)))
+    for transposed, A in enumerate([block_diag(*blocks), block_diag(*blocks).T]):
+        x = np.asarray(rng.normal(size=(A.shape[1], *columns)) * of_x, order=order)
+        y = BlockDiagonal(blocks).multiply(x, transposed=transposed)
+        np.testing.assert_allclose(y, A @ x, atol=1e-12, strict=True)

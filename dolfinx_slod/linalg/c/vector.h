@@ -20,6 +20,13 @@ static inline Vector load(const scalar *from) {
   return v;
 }
 
+/* The same from real numbers in single precision. */
+static inline Vector load_single(const float *from) {
+  scalar widened[LANES];
+  for (int lane = 0; lane < LANES; lane++) widened[lane] = from[lane];
+  return load(widened);
+}
+
 static inline void store(scalar *to, Vector v) { memcpy(to, &v, sizeof(v)); }
 
 /* sum + factor v */
@@ -34,4 +41,26 @@ static inline Vector add_multiple(Vector sum, scalar factor, Vector v) {
 #else
   return sum + factor * v;
 #endif
+}
+
+/* The products, lane by lane. */
+static inline Vector times(Vector a, Vector b) {
+#ifdef COMPLEX
+  Vector product;
+  for (int lane = 0; lane < 2 * LANES; lane += 2) {
+    product[lane] = a[lane] * b[lane] - a[lane + 1] * b[lane + 1];
+    product[lane + 1] = a[lane] * b[lane + 1] + a[lane + 1] * b[lane];
+  }
+  return product;
+#else
+  return a * b;
+#endif
+}
+
+static inline scalar sum_of_lanes(Vector v) {
+  scalar lanes[LANES];
+  store(lanes, v);
+  scalar sum = 0;
+  for (int lane = 0; lane < LANES; lane++) sum += lanes[lane];
+  return sum;
 }
