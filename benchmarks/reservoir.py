@@ -39,8 +39,10 @@ SPACING = np.array([20, 10, 2])
 #: The block that the defaults were tuned on, by its first layer, row and column.
 TUNED = (50, 0, 0)
 BLOCK = (10, 55, 30)
-#: The time steps of the reduced model, each of which the fine mesh has to take too.
-FINE_STEPS = 20
+#: The time steps of the reduced model, and how many of them the fine mesh takes too.
+STEPS, FINE_STEPS = 50, 15
+#: A step is timed in a run that has so many more.
+FURTHER_STEPS = 20_000
 
 
 def without_iteration(space):
@@ -264,13 +266,19 @@ def whole(arguments):
 def model(arguments):
     """A reduced model with five wells and a moving head, beside fine steps with multigrid."""
     parts = np.s_[: arguments.layers, : arguments.rows]
-    forms, _, run = transient_cases.spe10_block(parts, steps=FINE_STEPS)
+    forms, _, run = transient_cases.spe10_block(parts, steps=STEPS)
     seconds, reduced = clocked(lambda: slod.ReducedModel(**forms))
-    print(f"{reduced}: {seconds:.0f} s, {harness.peak_memory() / 1e9:.1f} GB", flush=True)
+    print(f"{reduced} on {reduced.space}")
+    print(f"The set-up: {seconds:.0f} s, {harness.peak_memory() / 1e9:.1f} GB", flush=True)
     seconds, response = clocked(partial(reduced.heat, **run))
     print(f"The run, with its check: {seconds:.1f} s", flush=True)
     print(f"Estimated error of the field: {response.estimate_error():.1e}", flush=True)
-    outputs = response.outputs
+    outputs = response.outputs[: FINE_STEPS + 1]
+    longer = transient_cases.spe10_block(parts, steps=STEPS + FURTHER_STEPS)[2]
+    short, long = (clocked(partial(reduced.heat, **each))[0] for each in (run, longer))
+    print(
+        f"Runs of {short:.1f} and {long:.1f} s: a step takes {(long - short) / FURTHER_STEPS:.1e} s"
+    )
     del reduced, response
 
     solves = []
@@ -281,7 +289,7 @@ def model(arguments):
         arrays = matrix.indptr, matrix.indices, matrix.data
         ksp.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=arrays))
         ksp.setType("cg")
-        ksp.setTolerances(rtol=1e-5)
+        ksp.setTolerances(rtol=1e-4)
         ksp.getPC().setType("hypre" if Multigrid.name == "BoomerAMG" else "gamg")
         ksp.setUp()
 
@@ -292,6 +300,7 @@ def model(arguments):
 
         return solve
 
+    run = {name: values[: FINE_STEPS + 1] for name, values in run.items()}
     exact, _ = transient_cases.FineModel(**forms, factorize=factorize).heat(**run, parts=1)
     errors = transient_cases.peak_errors(outputs, exact)
     print(f"Errors of the outputs: {np.array2string(errors, precision=4)}")

@@ -59,6 +59,9 @@ _COORDINATES_ACCURACY = 2e-3
 _MOST_COORDINATES = 3600
 #: By dimension, the share of the polynomials where there are modes too. A third was best on SPE10.
 _POLYNOMIAL_SHARE = (1, 1, 1 / 3)
+#: By dimension, the nodes of a cell beyond which its patch is too dear. Where modes do most of the
+#: work, linear sources on more cells are taken instead.
+_LARGEST_CELL = (np.inf, np.inf, 4096)
 #: Beyond this contrast, cells get spectral modes.
 _HIGH_CONTRAST = 300
 #: They are then at least so many nodes wide in 1D, 2D and 3D, to have far more dofs than sources.
@@ -276,8 +279,11 @@ def _for_coarse_coordinates(
     threshold = _first_threshold(size, options)
     most = np.inf if cells or options.tol else max(functions, _MOST_COORDINATES) / size.components
     if cells is None:
-        wanted = min(functions / np.sqrt(size.components), most) / comb(degree + d, d)
-        wanted *= _POLYNOMIAL_SHARE[d - 1] if threshold else 1
+        polynomials = min(functions / np.sqrt(size.components), most)
+        polynomials *= _POLYNOMIAL_SHARE[d - 1] if threshold else 1
+        if threshold and size.nodes * comb(degree + d, d) > _LARGEST_CELL[d - 1] * polynomials:
+            degree = 1
+        wanted = polynomials / comb(degree + d, d)
         by_waves = size.cells_for_waves(degree) / _WAVE_MARGIN**d
         narrowest = _WIDTH_WITH_MODES[-1] if threshold else 0
         room = size.nodes / max(narrowest, degree + 2) ** d

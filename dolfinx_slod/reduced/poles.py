@@ -6,13 +6,17 @@ the solutions of (A + sM) u = b for a ladder of *poles* s, as in a rational Kryl
 Krylov Projection Methods for Model Reduction, 1997).
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import batched, chain
 
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.matrices import fine_matrix
+from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.krylov import run_krylov
 from dolfinx_slod.patches.condenser import Condenser
@@ -31,6 +35,8 @@ _QUANTILE = 0.75
 _MOST_POLES = 12
 #: The accuracy of an iterated response.
 _ACCURACY = 1e-2
+#: Setting a smoother up costs more than a pole's solves, and it serves the poles beside it too.
+_POLES_PER_SMOOTHER = 3
 
 
 def ladder(stiffness: Term, mass: Term, missed: Scalars) -> Floats:
@@ -44,31 +50,63 @@ def ladder(stiffness: Term, mass: Term, missed: Scalars) -> Floats:
     return poles[poles < np.quantile(np.abs(energies / masses), _QUANTILE)]
 
 
-def responses(system: PreconditionedSystem, mass: Term, pole: float, loads: Scalars) -> Scalars:
-    """The solutions with A + sM for rows of real loads, with zero Dirichlet values. Collective."""
-    problem = system.problem
-    layout = problem.layout
-    matrices = problem.operator.matrices + pole * mass.operator.matrices
-    diagonal = problem.operator.diagonal + pole * mass.operator.diagonal
-    shifted = replace(problem.operator, matrices=matrices, norms=matrices, diagonal=diagonal)
+def responses(
+    system: PreconditionedSystem, mass: Term, poles: Floats, loads: Scalars
+) -> Iterator[Scalars]:
+    """For each pole, the solutions for rows of real loads, with zero Dirichlet values.
+
+    Collective.
+    """
     loads = loads.copy()
-    loads[:, layout.held] = 0
-    if not is_affordable(problem):
-        return _iterated(system, shifted, loads)
-    condenser = Condenser(shifted, Sources(problem.fine, layout, 0), keep=True)
-    broken = np.transpose([layout.split_load(load) for load in loads])
-    return layout.from_dofs.insert(Substructuring(shifted, condenser)(broken)).T
+    loads[:, system.problem.layout.held] = 0
+    if is_affordable(system.problem):
+        return _factorized(system.problem, mass, poles, loads)
+    groups = batched(poles, _POLES_PER_SMOOTHER)
+    return chain.from_iterable(_iterated(system, mass, group, loads) for group in groups)
 
 
-def _iterated(system: PreconditionedSystem, shifted: BrokenOperator, loads: Scalars) -> Scalars:
-    """By CG, with the space's own kind of preconditioner."""
-    comm = shifted.layout.comm
-    matrix = petsc.Operator(fine_matrix(shifted), shifted.dtype)
-    galerkin = Galerkin.of(system.two_level.galerkin.basis, shifted)
-    two_level = TwoLevel(matrix, galerkin, system.two_level.smoother)
+def _factorized(
+    problem: PartitionedProblem, mass: Term, poles: Floats, loads: Scalars
+) -> Iterator[Scalars]:
+    layout = problem.layout
+    sources = Sources(problem.fine, layout, 0)
+    broken = (layout.from_dofs.gather(loads.T).T * layout.shares).T
+    for pole in poles:
+        shifted = _shifted(problem.operator, mass, pole)
+        condenser = Condenser(shifted, sources, keep=True)
+        yield layout.from_dofs.insert(Substructuring(shifted, condenser)(broken)).T
 
-    def solution(load: Scalars) -> Scalars:
-        target = _ACCURACY * np.sqrt(comm.allreduce(load @ two_level(load)))
-        return run_krylov(comm, matrix, two_level, load, target=target, most=MOST_STEPS).solution
 
-    return np.array(list(map(solution, loads)))
+def _iterated(
+    system: PreconditionedSystem, mass: Term, poles: Sequence[float], loads: Scalars
+) -> Iterator[Scalars]:
+    """By CG with the space's own kind of preconditioner, whose smoother is the middle pole's."""
+
+    def levels(pole: float) -> tuple[petsc.Operator, Galerkin]:
+        shifted = _shifted(system.problem.operator, mass, pole)
+        matrix = petsc.Operator(fine_matrix(shifted), shifted.dtype)
+        return matrix, Galerkin.of(system.two_level.galerkin.basis, shifted)
+
+    middle = poles[len(poles) // 2]
+    shared = TwoLevel(*levels(middle), system.two_level.smoother)
+    for pole in poles:
+        two_level = shared if pole == middle else shared.for_similar(*levels(pole))
+        yield np.array([_solution(two_level, load) for load in loads])
+
+
+def _solution(two_level: TwoLevel, load: Scalars) -> Scalars:
+    """The coarse solution, and then CG for the rest."""
+    comm = two_level.galerkin.basis.layout.comm
+    precondition = partial(two_level, deflated=True)
+    coarse = two_level.coarse(load)
+    residual = load - two_level.matrix(coarse)
+    target = _ACCURACY * np.sqrt(comm.allreduce(load @ coarse + residual @ precondition(residual)))
+    run = run_krylov(comm, two_level.matrix, precondition, residual, target=target, most=MOST_STEPS)
+    return coarse + run.solution
+
+
+def _shifted(operator: BrokenOperator, mass: Term, pole: float) -> BrokenOperator:
+    """A + sM."""
+    matrices = operator.matrices + pole * mass.operator.matrices
+    diagonal = operator.diagonal + pole * mass.operator.diagonal
+    return replace(operator, matrices=matrices, norms=matrices, diagonal=diagonal)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
@@ -60,7 +62,7 @@ class Ports:
 
         def changed() -> bool:
             moved = not np.array_equal(fine.boundary_values(staying), steady)
-            return any(fine.comm.allgather(moved or fine.digest(inputs + outputs) != digest))
+            return fine.comm.allreduce(moved or fine.digest(inputs + outputs) != digest, op=MPI.LOR)
 
         return cls(
             np.array(loads),

@@ -211,8 +211,9 @@ def _responses(
 
     loads = np.array([*ports.loads[:-1], *inertias, *ports.outputs])
     loads = np.vstack([loads.real, loads.imag]) if np.iscomplexobj(loads) else loads
-    for pole in poles.ladder(terms["stiffness"], mass, enrichment.functions[first:]):
-        enrichment.include(poles.responses(solver.system, mass, pole, loads))
+    ladder = poles.ladder(terms["stiffness"], mass, enrichment.functions[first:])
+    for responses in poles.responses(solver.system, mass, ladder, loads):
+        enrichment.include(responses)
     return enrichment.functions
 
 

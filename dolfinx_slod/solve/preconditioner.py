@@ -9,7 +9,9 @@ a residual with Qr = 0 the first coarse solve drops out, which is the variant A-
 Nabben, Vuik and Erlangga (J. Sci. Comput. 39, 2009).
 """
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -102,6 +104,12 @@ class TwoLevel:
         self.smoother = smoother
         self._layout = galerkin.basis.layout
         self._schwarz = smoother.set_up(matrix.matrix, self._layout)
+
+    def for_similar(self, matrix: petsc.Operator, galerkin: Galerkin) -> Self:
+        """One for a similar operator, which shares this one's smoother."""
+        other = copy(self)
+        other.matrix, other.galerkin = matrix, galerkin
+        return other
 
     def __call__(self, residual: Scalars, *, deflated: bool = False) -> Scalars:
         """M⁻¹r. A residual is `deflated` if Qr = 0."""
