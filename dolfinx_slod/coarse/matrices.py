@@ -66,7 +66,9 @@ def sum_of_products(
     """The same for any matrix that is a sum over the coarse cells. Collective."""
     owned = len(basis.keys)
     matrix = petsc.empty_matrix(basis.layout.comm, owned, owned)
-    _preallocate(matrix, basis)
+    lengths = _row_lengths(basis)
+    widths = owned, basis.dim - owned
+    matrix.setPreallocationNNZ([petsc.indices(np.minimum(lengths, width)) for width in widths])
     _add_cells(matrix, basis, cell_matrix, range(len(basis.blocks)), conjugate, symmetric, None)
     if symmetric and not (conjugate and basis.dtype.kind == "c"):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -129,22 +131,13 @@ def _add_cells(
     matrix.assemble()
 
 
-def _preallocate(matrix: PETSc.Mat, basis: Basis) -> None:
-    """Make room for each pair of functions that share a cell. Collective."""
+def _row_lengths(basis: Basis) -> Ints:
+    """A bound on how many functions share a cell with each owned one. Collective."""
     numbers = joined(basis.columns)
     starts = offsets_of([len(columns) for columns in basis.columns])
     pattern = np.ones(len(numbers), dtype=bool), numbers, starts
     reaches = sparse.csr_array(pattern, (len(basis.blocks), basis.dim))
-    coupled = sparse.csr_array(reaches.T @ reaches)
-
-    shares = np.diff(coupled.indptr) / np.maximum(np.bincount(numbers, minlength=basis.dim), 1)
-    lengths = np.ceil(basis.sum_over_cells([shares[numbers]])).astype(np.int64)
-    lengths = lengths if len(lengths) else np.ones(1, np.int64)  # Ranks without rows take part.
-    owned = len(basis.keys)
-    widths = owned, basis.dim - owned
-    matrix.setPreallocationNNZ([petsc.indices(np.minimum(lengths, width)) for width in widths])
-
-    # Enter those that this rank knows of, in order. Else each new entry would move its row along.
-    own = coupled[basis.first : basis.first + owned].sorted_indices()
-    zeros = np.zeros(own.nnz, PETSc.ScalarType)
-    matrix.setValuesCSR(petsc.indices(own.indptr), petsc.indices(own.indices), zeros, addv=True)
+    coupled = np.diff((reaches.T @ reaches).indptr)
+    shares = coupled / np.maximum(np.bincount(numbers, minlength=basis.dim), 1)
+    bounds = np.ceil(basis.sum_over_cells([shares[numbers]])).astype(np.int64)
+    return bounds if len(bounds) else np.ones(1, np.int64)  # Ranks without rows preallocate too.

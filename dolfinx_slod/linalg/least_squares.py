@@ -7,12 +7,12 @@ several times the cost, and is needed only to drop the directions that are round
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg import cholesky, svd
+from scipy.linalg import svd
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Bools, Floats, Scalars
 from dolfinx_slod.linalg import lapack
 from dolfinx_slod.linalg.kernels import address, check, kernel, number_type
 
@@ -24,8 +24,6 @@ _DAMPING = 1e-8
 _FEWEST = 30
 #: LAPACK gets room to work on so many columns at once.
 _PANEL = 32
-#: Columns with this relative error lose nothing more in their Gram matrix.
-_SQUARABLE = 1e-7
 _TINY = 1e-100
 
 
@@ -63,10 +61,10 @@ class _Reduced:
 class LeastSquares:
     """B and the starts may have fewer rows than A has columns. The missing ones are zero."""
 
-    def __init__(self, A: Scalars, B: Scalars, rounding: float = 0.0) -> None:
-        """A has the type of all numbers. Its columns may have a relative error of `rounding`."""
+    def __init__(self, A: Scalars, B: Scalars) -> None:
+        """A has the type of all numbers."""
         self._large = _FEWEST <= B.shape[1] <= len(A)
-        self._A = _gram_triangle(A, rounding) if rounding > _SQUARABLE else triangle(A)
+        self._A = triangle(A)
         self._product = self._A[:, : len(B)] @ B
 
     def penalized(self, starts: Scalars, price: float) -> Scalars:
@@ -131,18 +129,29 @@ def triangle(matrix: Scalars) -> Scalars:
     if rows <= columns or not columns:
         return np.concatenate([matrix[:columns], np.zeros((max(columns - rows, 0), columns))])
     packed = np.array(matrix, number_type([matrix]), order="F")
-    block = min(columns, 4 + columns // 4, _PANEL)
-    factors, room = np.empty((2, block * columns), packed.dtype)
-    lapack.call("geqrt", packed.dtype, rows, columns, block, packed, rows, factors, block, room)
-    return np.triu(packed[:columns])
+    factors, room = np.empty((2, _PANEL * columns), packed.dtype)
+    if columns <= 2 * _PANEL:  # So few are quicker one at a time.
+        lapack.call("geqr2", packed.dtype, rows, columns, packed, rows, factors, room)
+    else:
+        block = min(4 + columns // 8, _PANEL)
+        lapack.call("geqrt", packed.dtype, rows, columns, block, packed, rows, factors, block, room)
+    return packed[:columns] * upper_triangle(columns)
 
 
-def _gram_triangle(matrix: Floats, rounding: float) -> Floats:
-    """The same in a third of the time, by shifted Cholesky QR.
+@lru_cache(64)
+def upper_triangle(size: int) -> Bools:
+    """The mask of the diagonal and what is above it."""
+    return np.tri(size, dtype=bool).T
 
-    It is that of Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa (SIAM J. Sci. Comput. 42,
-    2020), with a shift that stands for the errors of the columns.
+
+def gram_triangle(matrix: Floats) -> Floats:
+    """The `triangle` of single-precision numbers, by Cholesky QR in double.
+
+    That loses nothing more, and takes a third of the time. The shift of Fukaya, Kannan,
+    Nakatsukasa, Yamamoto and Yanagisawa (SIAM J. Sci. Comput. 42, 2020) stands for their errors.
     """
-    gram = matrix.T @ matrix
+    widened = matrix.astype(float)
+    gram = widened.T @ widened
     sizes = np.maximum(gram.diagonal(), _TINY * gram.max())
-    return cholesky(gram + np.diag(len(gram) * rounding**2 * sizes), check_finite=False)
+    shift = len(gram) * float(np.finfo(matrix.dtype).eps) ** 2 * sizes
+    return np.linalg.cholesky(gram + np.diag(shift)).T

@@ -23,7 +23,7 @@ class FluxFit:
         free = free & moments.usable
         self._defects = defects
         self._directions = moments.sources.compress(free, axis=1) / moments.prices[free]
-        self._problem = LeastSquares(defects, self._directions, moments.rounding)
+        self._problem = LeastSquares(defects, self._directions)
 
     def defect(self, sources: Scalars) -> float:
         """Size of the flux that is left."""

@@ -9,12 +9,11 @@ Their energies are on the diagonal of S⁻¹. For waves that diagonal passes thr
 wave numbers, so where the form is not definite, the lengths of the columns stand in for it.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from scipy.linalg import lapack, qr
 
 from dolfinx_slod.arrays import Bools, Floats, Ints, Scalars
+from dolfinx_slod.linalg.least_squares import upper_triangle
 from dolfinx_slod.patches.responses import Patch, Responses
 
 #: A source is left out if this share of its response's energy, or less, is new.
@@ -34,14 +33,12 @@ class Moments:
             those of one cell are orthonormal. So a soft cell may move far where a stiff may not.
         starts: The LOD functions of the centre, from which its basis functions start.
         prices: The weight w of each moment, which grows with its layer.
-        rounding: That of the responses.
     """
 
     def __init__(self, responses: Responses, degree: int) -> None:
         """Invert the integrals of the responses to sources of this degree."""
         patch = responses.patch
         self._responses = responses
-        self.rounding = responses.rounding
         self.usable, self._inverse = _inverse(responses)
         self.centre = np.flatnonzero(self.usable & (patch.distances == 0))
         self.prices = _PRICE_PER_LAYER ** np.maximum(patch.distances - 1.0, 0)
@@ -61,12 +58,6 @@ class Moments:
         """Weights that add to each extra load the source that removes its response's moments."""
         integrals = self._responses.integrals[:, len(self.usable) :]
         return np.concatenate([-self._inverse @ integrals, np.eye(integrals.shape[1])])
-
-
-@lru_cache(64)
-def upper_triangle(size: int) -> Bools:
-    """The mask of the diagonal and what is above it."""
-    return np.tri(size, dtype=bool).T
 
 
 def _inverse(responses: Responses) -> tuple[Bools, Scalars]:

@@ -41,10 +41,14 @@ class Block:
         return cls(np.zeros(0, np.int64), np.zeros((dofs, 0), dtype), np.zeros((sources, 0), dtype))
 
     def rounded(self) -> "Block":
-        """The same with its values in single precision, unless they are complex."""
-        if np.iscomplexobj(self.values):
-            return self
+        """The same with its values, which must be real, in single precision."""
         return Block(self.keys, self.values.astype(np.float32, copy=False), self.strengths)
+
+    def compact(self) -> "Block":
+        """`rounded` if that loses nothing, and else the block itself."""
+        with np.errstate(all="ignore"):
+            rounded = self if np.iscomplexobj(self.values) else self.rounded()
+        return rounded if np.array_equal(rounded.values, self.values) else self
 
     def only(self, kept: Bools) -> "Block":
         """Some of the functions."""

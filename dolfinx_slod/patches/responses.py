@@ -171,11 +171,6 @@ class Responses:
         """
         return self.defects * self.patch.rim_scales
 
-    @property
-    def rounding(self) -> float:
-        """The precision that they were computed in."""
-        return float(np.finfo(self.values.dtype).eps)
-
     def combine(self, weights: Scalars) -> Scalars:
         """Coordinates of combinations of the responses, cell after cell."""
         patch = self.patch

@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg.elimination import NotDefiniteError
 from dolfinx_slod.linalg.kernels import SINGLE
+from dolfinx_slod.linalg.least_squares import gram_triangle
 from dolfinx_slod.patches.condensation import CondensedCell, Rounded
 from dolfinx_slod.patches.responses import Patch, Responses
 
@@ -76,7 +77,7 @@ class _SinglePatch(Patch):
         return _SingleResponses(
             patch=self,
             values=x,
-            defects=x.take(self.rim, axis=0) * units,
+            defects=gram_triangle(x.take(self.rim, axis=0)) * units,
             integrals=units[:, None] * integrals * units,
             scales=scales,
             errors=_EPSILON * squares / np.sqrt(integrals.diagonal()),
@@ -85,7 +86,10 @@ class _SinglePatch(Patch):
 
 @dataclass(frozen=True, slots=True)
 class _SingleResponses(Responses):
-    """Responses whose `values` are in single precision and still scaled, with these `errors`."""
+    """Responses whose `values` are in single precision and still scaled, with these `errors`.
+
+    Their `defects` are a triangle with the same lengths of products, so they have no `fluxes`.
+    """
 
     scales: Floats
     errors: Floats

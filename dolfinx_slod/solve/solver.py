@@ -41,7 +41,7 @@ from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
 _WIDESPREAD = 0.15
 #: It is iterated to the space's accuracy, within these bounds. The upper one is never poor.
 _ACCURACY = (1e-9, 3e-3)
-#: Correctors or factors may take this many times the memory of the basis, or else so many bytes.
+#: Correctors or factors may have this many times the entries of the basis, or else so many bytes.
 _ROOM_SHARE = 2
 _LEAST_ROOM = 2**25
 #: But they leave all except this share of the free memory, which an iteration may yet need.
@@ -289,7 +289,9 @@ class Solver:
     @cached_property
     def _room(self) -> int:
         """The bytes that this rank may keep for rough loads."""
-        wanted = max(_ROOM_SHARE * self.space.basis.nbytes, _LEAST_ROOM)
+        basis = self.space.basis
+        entries = sum(block.values.size for block in basis.blocks)
+        wanted = max(_ROOM_SHARE * entries * basis.dtype.itemsize, _LEAST_ROOM)
         return int(min(wanted, _SPARE_SHARE * spare_memory()))
 
     @cached_property

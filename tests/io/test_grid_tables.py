@@ -130,3 +130,10 @@ def test_spe10_is_known_by_its_size(read):
 def test_faulty_tables(read, text, options, message):
     with pytest.raises(SLODValueError, match=message):
         read(text, **options)
+
+
+def test_coordinates_without_values_give_a_warning_that_shape_settles(read):
+    text = "x,y\n0.5,0.5\n1.5,0.5\n2.5,0.5\n0.5,1.5\n1.5,1.5\n2.5,1.5\n"
+    with pytest.warns(SLODWarning, match=r"named as coordinates.*shape=\(6, 2\)"):
+        values = read(text)
+    assert_array_equal(read(text, shape=(6, 2)), values)

@@ -52,6 +52,7 @@ def read_table(text: str, request: Request) -> NDArray[np.float64]:
     field = _read_columns(table, headers, request)
     if field is not None:
         return field
+    _warn_of_bare_coordinates(table, headers, request)
     if not names:
         _require_no_lost_column(sheet, numbers.lines, width)
         table = _settle_labels(table, sheet, request)
@@ -80,6 +81,17 @@ def _require_no_lost_column(sheet: Sheet, lines: NDArray[np.intc], width: int) -
     """Refuse two coordinates whose column of values is named but empty."""
     if width == 2 and any(coordinate_columns(names) for names in possible_headers(sheet, 3)):
         raise bad_cell(int(lines[0]), sheet.margin + 3, "")
+
+
+def _warn_of_bare_coordinates(
+    table: NDArray[np.float64], headers: list[list[str]], request: Request
+) -> None:
+    """Warn if two columns are named as coordinates, and there is no third."""
+    if table.shape[1] == 2 and any(coordinate_columns([*names, ""]) for names in headers):
+        request.warn(
+            "The two columns are named as coordinates, and are read as values. Add the column of "
+            f"values, or pass shape={table.shape} if these are the values."
+        )
 
 
 def _read_whole(

@@ -22,6 +22,7 @@ from dolfinx_slod.io.saved.opening import opened
 from dolfinx_slod.io.saved.refusals import mismatch, reading
 from dolfinx_slod.io.saved.stored import StoredCells, stored_labels, stored_originals
 from dolfinx_slod.linalg.direct import SolverOptions
+from dolfinx_slod.patches.block import Block
 from dolfinx_slod.patches.channels import Channels
 from dolfinx_slod.patches.sources import DEGREES
 
@@ -49,7 +50,7 @@ def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> CoarseS
         problem = format1.with_whole_sources(problem)
         basis = soundness.sound_basis(path, problem, list(map(format1.in_order, blocks)))
     else:
-        basis = Basis(problem.layout, blocks, problem.operator.dtype)
+        basis = Basis(problem.layout, list(map(Block.compact, blocks)), problem.operator.dtype)
     galerkin = Galerkin.of(basis, problem.null_space.regularized, solver)
     effectivity = recipe.effectivity_of(attributes, problem)
     met = bool(attributes["met"])

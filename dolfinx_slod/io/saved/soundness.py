@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_slod.arrays import Bools, joined
+from dolfinx_slod.arrays import joined
 from dolfinx_slod.coarse.basis import Basis
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.io.saved.format import FilePath
 from dolfinx_slod.io.saved.hdf5 import load_h5py
 from dolfinx_slod.io.saved.refusals import DamageError, reading
-from dolfinx_slod.partition.exchange import anywhere
 from dolfinx_slod.patches.block import Block, split_keys
 
 _METHODS = ("slod", "slod-grouped", "lod", "lod-stabilized")
@@ -22,8 +21,6 @@ _METHODS = ("slod", "slod-grouped", "lod", "lod-stabilized")
 _LEAST_TOL = 1e-100
 #: The equations of a basis hold to this share of their terms. Rounding leaves far less.
 _SATISFIED = 1e-8
-#: Those that were rounded to single precision answer their sources this many times less closely.
-_ROUNDED = 100
 
 
 def require_sound_tables(file: Any) -> None:
@@ -76,21 +73,9 @@ def sound_basis(path: FilePath, problem: PartitionedProblem, blocks: list[Block]
     with reading(layout.comm, path):
         if not np.isin(joined(block.keys for block in blocks), known).all():
             raise DamageError("some of its basis functions have no centre")
-    rounded = list(map(_rounded_functions, blocks))
-    blocks = [
-        block.rounded() if flags.all() else block
-        for block, flags in zip(blocks, rounded, strict=True)
-    ]
     basis = Basis(layout, blocks, problem.operator.dtype)
-    slack = _ROUNDED if anywhere(layout.comm, joined(rounded, bool)) else 1
-    _require_sound_functions(path, problem, basis, slack)
+    _require_sound_functions(path, problem, basis)
     return basis
-
-
-def _rounded_functions(block: Block) -> Bools:
-    """Those whose values lose nothing in single precision."""
-    with np.errstate(all="ignore"):
-        return np.all(block.values.real.astype(np.float32) == block.values, axis=0)
 
 
 def _require_sound_keys(blocks: list[Block], cells: int) -> None:
@@ -102,9 +87,7 @@ def _require_sound_keys(blocks: list[Block], cells: int) -> None:
             raise DamageError("the names of its basis functions are impossible")
 
 
-def _require_sound_functions(
-    path: FilePath, problem: PartitionedProblem, basis: Basis, slack: float
-) -> None:
+def _require_sound_functions(path: FilePath, problem: PartitionedProblem, basis: Basis) -> None:
     """Refuse functions that vanish, that jump, or that do not answer their sources. Collective.
 
     A random combination φ of them stands for all. With g for its source, it has one value at each
@@ -122,7 +105,7 @@ def _require_sound_functions(
         strengths = basis.strengths_of(weights)
         residual = operator @ values - problem.sources.load(strengths)
         inner = layout.sharing == 1
-        satisfied = np.abs(residual[inner]) <= slack * margin * operator.diagonal[inner]
+        satisfied = np.abs(residual[inner]) <= margin * operator.diagonal[inner]
 
     with reading(layout.comm, path):
         if not np.all(np.isfinite(sizes) & (sizes > 0)):

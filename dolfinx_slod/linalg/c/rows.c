@@ -3,9 +3,13 @@
 
 /* One row of one block. */
 typedef struct {
-  int block;
-  int row;
+  const scalar *entries;
+  const int *dofs;
+  int size;
 } Term;
+
+/* The blocks of a row lie far apart in memory, so they are asked for so many terms early. */
+enum { TERMS_AHEAD = 16 };
 
 /* Sort the blocks' rows by the row that they are added to. `ends` must be zero, with one entry to
  * spare. Afterwards it holds where the terms of each row end. */
@@ -20,7 +24,8 @@ static void list_terms(const Blocks *blocks, const int *numbers, int size, int64
     Block block = block_at(blocks, b);
     for (int i = 0; i < block.size; i++) {
       int row = numbers[block.dofs[i]];
-      if (row >= 0) terms[ends[row]++] = (Term){.block = b, .row = i};
+      const scalar *entries = block.entries + (int64_t)i * block.size;
+      if (row >= 0) terms[ends[row]++] = (Term){entries, block.dofs, block.size};
     }
   }
 }
@@ -48,14 +53,18 @@ PUBLIC Status sum_rows(const Blocks *blocks, const int *numbers, int size, int64
     int *found = columns + starts[row];
     int count = 0;
     for (; next < ends[row]; next++) {
-      Block block = block_at(blocks, terms[next].block);
-      const scalar *source = block.entries + (int64_t)terms[next].row * block.size;
-      for (int j = 0; j < block.size; j++) {
-        int column = numbers[block.dofs[j]];
-        if (column < 0 || source[j] == 0) continue;
+      if (next + TERMS_AHEAD < ends[size - 1]) {
+        Term later = terms[next + TERMS_AHEAD];
+        prefetch(later.entries, later.size);
+        __builtin_prefetch(later.dofs);
+      }
+      Term term = terms[next];
+      for (int j = 0; j < term.size; j++) {
+        int column = numbers[term.dofs[j]];
+        if (column < 0 || term.entries[j] == 0) continue;
         if (!listed[column]) insert_column(found, count++, column);
         listed[column] = true;
-        sums[column] += source[j];
+        sums[column] += term.entries[j];
       }
     }
     for (int j = 0; j < count; j++) {
