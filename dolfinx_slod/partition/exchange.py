@@ -44,6 +44,8 @@ def by_rank(ranks: Ints) -> dict[int, Ints]:
 
 def deliver(comm: MPI.Comm, ranks: Ints, rows: np.ndarray) -> np.ndarray:
     """Send each row to its rank, and return the rows that arrive."""
+    if comm.size == 1:
+        return rows
     outgoing = {rank: rows.take(places, axis=0) for rank, places in by_rank(ranks).items()}
     incoming = exchange(comm, outgoing)
     return np.concatenate([rows[:0], *incoming.values()])

@@ -17,6 +17,7 @@ from dolfinx_slod.partition.exchange import Scatter
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.responses import Patch
+from dolfinx_slod.resources import blas_threads, cores_per_rank
 from dolfinx_slod.threads import in_threads
 
 #: The factorization costs less than a build while a cut through the domain has at most this many
@@ -48,6 +49,7 @@ class Substructuring:
     def __init__(self, operator: BrokenOperator, condenser: Condenser) -> None:
         """Factorize. The `condenser` must keep its cells, and may have them already."""
         self._layout = layout = operator.layout
+        self._dtype = operator.dtype
         self._own: Elimination | None = None
         self._size = 0
         self._index = self._rim = rim_dofs = layout.dofs[:0]
@@ -57,7 +59,8 @@ class Substructuring:
             self._interiors = list(map(condenser.interior, range(len(layout))))
             if cells:
                 patch = Patch(cells, layout.coarse.owned, np.zeros(len(cells), dtype=int))
-                self._own = patch.eliminate(keep_rim=True)
+                with blas_threads(cores_per_rank()):  # Its largest fronts take most of the time.
+                    self._own = patch.eliminate(keep_rim=True)
                 self._size, self._rim, rim_dofs = patch.size, patch.rim, patch.dofs[patch.rim]
                 self._index = patch.index[patch.index < len(patch.dofs)]
                 schur = self._own.schur
@@ -65,15 +68,24 @@ class Substructuring:
 
     def __call__(self, loads: Scalars) -> Scalars:
         """The broken solutions for columns of broken loads."""
-        cells = zip(self._interiors, self._layout.spans, strict=True)
-        forward = [interior.forward(loads[span]) for interior, span in cells]
-        pairs = list(zip(self._interiors, forward, strict=True))
-        condensed = [part[interior.shared] for interior, part in pairs]
-        shared = self._on_shared_dofs(np.concatenate([loads[:0], *condensed]))
-        parts = np.split(shared, np.cumsum(list(map(len, condensed)), dtype=int))
-        for (interior, part), values in zip(pairs, parts, strict=False):
-            interior.backward(part, values)
-        return np.concatenate([loads[:0], *forward])
+        interiors, cell_spans = self._interiors, self._layout.spans
+        places = range(len(interiors))
+        values = np.empty(loads.shape, self._dtype)
+
+        def forward(place: int) -> Scalars:
+            part = values[cell_spans[place]] = interiors[place].forward(loads[cell_spans[place]])
+            return part[interiors[place].shared]
+
+        def backward(place: int) -> None:
+            interiors[place].backward(values[cell_spans[place]], shared[place])
+
+        condensed = list(in_threads(forward, places))
+        shared = np.split(
+            self._on_shared_dofs(np.concatenate([values[:0], *condensed])),
+            np.cumsum(list(map(len, condensed)), dtype=int),
+        )
+        list(in_threads(backward, places))
+        return values
 
     def _on_shared_dofs(self, loads: Scalars) -> Scalars:
         """The solutions at the dofs that cells share, for their condensed loads."""
