@@ -57,7 +57,8 @@ class Probes:
         # The first solution gets the norm 1, and the others about the margin.
         solutions = self._solutions
         forces = self._loads if operator.traits.definite else operator.norm @ solutions
-        squares = np.abs(problem.layout.comm.allreduce(np.vecdot(solutions, forces, axis=0)))
+        work = np.einsum("ij,ij->j", solutions.conj(), forces)
+        squares = np.abs(problem.layout.comm.allreduce(work))
         squares[1:] = squares[1:].mean() / _MARGIN**2
         scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
         self._loads *= scale

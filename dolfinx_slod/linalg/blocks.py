@@ -92,6 +92,12 @@ class BlockMatrix:
         add = kernel(self.dtype).add_block_products
         check(add(self.header, -1, *masks, address(x), address(y), width))
 
+    def negated_columns(self, first: int, spare: int = 0) -> Numbers:
+        """The dense matrix `-A[:, first:]`, followed by so many `spare` columns of zeros."""
+        y = np.zeros((self.size, self.size - first + spare), self.dtype)
+        kernel(self.dtype).subtract_columns(self.header, first, address(y), y.shape[1])
+        return y
+
     def __matmul__(self, x: Numbers) -> Numbers:
         """The product with a vector, or with each column of a matrix. Either may be complex."""
         x = np.ascontiguousarray(x, np.promote_types(self.dtype, x.dtype))

@@ -46,6 +46,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "release": (None, [_ARRAY]),
     "run_recurrences": (None, [_INT, _INT, ctypes.c_int64, _ARRAY, ctypes.c_int64, *[_ARRAY] * 4]),
     "solve_ridge": (_INT, [_INT, _ARRAY, _ARRAY, _DOUBLE, _DOUBLE, _INT, _ARRAY, _ARRAY]),
+    "subtract_columns": (None, [_ARRAY, _INT, _ARRAY, ctypes.c_int64]),
     "sum_rows": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY]),
 }
 _NO_BYTES = ctypes.c_char * 0

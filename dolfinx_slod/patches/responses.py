@@ -129,13 +129,9 @@ class Patch:
     def solve(self, matrices: Sequence[Scalars], extra: Scalars | None = None) -> Scalars:
         """Φ, R and S in the rows of the skeleton, the rim and the sources, for these cells."""
         matrix = self.sum_of(matrices)
-        count = self.source_count
-        width = count + (0 if extra is None else extra.shape[1])
-        x = np.zeros((self.size, width), dtype=matrix.dtype)
-        for own, rows, columns in zip(matrices, self.spans, spans(self.source_starts), strict=True):
-            x[self.index[rows], columns] = -own[:, columns.start - columns.stop :]
+        x = matrix.negated_columns(len(self.dofs), 0 if extra is None else extra.shape[1])
         if extra is not None:
-            x[self.index[self.spans[self.centre]], count:] = extra
+            x[self.index[self.spans[self.centre]], self.source_count :] = extra
 
         elimination = self._eliminate(matrix, keep_rim=False)
         elimination.forward(x)

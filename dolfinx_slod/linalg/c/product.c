@@ -121,6 +121,19 @@ PUBLIC Status add_block_products(const Blocks *blocks, int sign, const bool *row
   return status;
 }
 
+/* y -= A[:, first:], where y has `width` columns. */
+PUBLIC void subtract_columns(const Blocks *blocks, int first, scalar *y, int64_t width) {
+  for (int b = 0; b < blocks->count; b++) {
+    Block block = block_at(blocks, b);
+    for (int j = 0; j < block.size; j++) {
+      if (block.dofs[j] < first) continue;
+      scalar *column = y + block.dofs[j] - first;
+      for (int64_t i = 0; i < block.size; i++)
+        column[block.dofs[i] * width] -= block.entries[i * block.size + j];
+    }
+  }
+}
+
 /* Add to each dof's sum the moduli of the blocks' entries in its row and in the given columns. */
 PUBLIC void add_row_moduli(const Blocks *blocks, const bool *columns, double *sums) {
   for (int b = 0; b < blocks->count; b++) {
