@@ -60,7 +60,7 @@ _MOST_COORDINATES = 3600
 #: By dimension, the share of the polynomials where there are modes too. A third was best on SPE10.
 _POLYNOMIAL_SHARE = (1, 1, 1 / 3)
 #: By dimension, the nodes of a cell beyond which its patch is too dear. Where modes do most of the
-#: work, linear sources on more cells are taken instead.
+#: work, linear sources and one layer on more cells are taken instead.
 _LARGEST_CELL = (np.inf, np.inf, 4096)
 #: Beyond this contrast, cells get spectral modes.
 _HIGH_CONTRAST = 300
@@ -281,9 +281,11 @@ def _for_coarse_coordinates(
     if cells is None:
         polynomials = min(functions / np.sqrt(size.components), most)
         polynomials *= _POLYNOMIAL_SHARE[d - 1] if threshold else 1
-        if threshold and size.nodes * comb(degree + d, d) > _LARGEST_CELL[d - 1] * polynomials:
-            degree = 1
         wanted = polynomials / comb(degree + d, d)
+        modes_will_do = threshold and size.components == 1 and options.tol is None
+        if modes_will_do and size.nodes / wanted > _LARGEST_CELL[d - 1]:
+            cells = round(polynomials / (d + 1))
+            return Design(cells, 1, options.layers or 1, threshold, most - cells * (d + 1))
         by_waves = size.cells_for_waves(degree) / _WAVE_MARGIN**d
         narrowest = _WIDTH_WITH_MODES[-1] if threshold else 0
         room = size.nodes / max(narrowest, degree + 2) ** d
