@@ -10,6 +10,8 @@ from dolfinx import default_scalar_type
 # The tests start more ranks than there may be cores. Waiting ranks must then sleep, not spin.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "32")
+if MPI.get_vendor()[1] < (5,):  # An older MPICH has only this slower way.
+    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 # Open MPI refuses to start them unless it is told to.
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 

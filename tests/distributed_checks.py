@@ -147,15 +147,18 @@ def free_communicators():
 
 @pytest.mark.skipif(comm.size > 2, reason="slow when ranks outnumber cores")
 def test_building_in_a_loop_leaks_nothing():
-    def usage(rounds):
+    def usage(rounds, *, building=True):
         for _ in range(rounds):
             problem = paper(6)
-            problem.space((2, 2), 1).solve(fem.form(problem.L), rtol=0.1)
+            if building:
+                problem.space((2, 2), 1).solve(fem.form(problem.L), rtol=0.1)
         gc.collect()
         paper(6).space((2, 2), 1)
         gc.collect()
         return free_communicators(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     (free, memory), (free_after, memory_after) = usage(10), usage(40)
-    assert free_after >= free
+    # On several ranks, DOLFINx 0.10 itself loses a communicator with each mesh.
+    lost_by_meshes = free_after - usage(40, building=False)[0]
+    assert free - free_after <= lost_by_meshes
     assert memory_after - memory < 2000

@@ -65,6 +65,18 @@ def test_a_default_model_at_high_contrast_stays_small(monkeypatch):
     assert slod.ReducedModel(arguments["a"], bcs=arguments["bcs"]).dim == 20
 
 
+def test_a_large_reservoir_gets_smaller_cells_with_fewer_polynomials(monkeypatch):
+    arguments = tight_rock()
+    monkeypatch.setattr(slod.model, "_FUNCTIONS", (96, 96, 96))
+    monkeypatch.setattr(design, "_LARGEST_CELL", (100, 100, 100))
+    space = slod.ReducedModel(arguments["a"], bcs=arguments["bcs"]).space
+    assert space.partition.layers.tolist() == [1] * 8  # Quadratic sources would take 3 cells.
+    outputs, error, estimate = compared(arguments, "heat", TIMES, pulses(4), options={})
+    assert outputs < 2e-3
+    assert error < 2e-2
+    assert error / 3 < estimate < 3 * error
+
+
 def test_uneven_times_and_an_initial_state():
     times = 7 + np.append(0, np.geomspace(2e-3, 2, 25))
     amplitudes = 1 + np.sin(np.outer(times - 7, [9, 3, 2]))
