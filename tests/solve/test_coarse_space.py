@@ -136,21 +136,26 @@ def test_preconditioner_follows_the_matrix_of_its_ksp(sign):
     u, v = base.arguments
     factor, mass = constant(base.mesh, sign), constant(base.mesh, 0)
     problem = Problem(factor * base.a + mass * ufl.inner(u, v) * ufl.dx, base.L, base.bcs)
-    ksp, uh = PETSc.KSP().create(problem.mesh.comm), fem.Function(problem.V)
-    problem.space((8, 8), 2).configure_pc(ksp.getPC())
-    ksp.setType("cg" if sign > 0 else "gmres")
-    ksp.setTolerances(rtol=1e-9)
-    steps = []
-    for factor.value, mass.value in sign * np.array(
-        [(1, 0), (3, 0), (1e4, 0), (1e-3, 0), (1, 1e3)]
-    ):
+    space, uh = problem.space((8, 8), 2), fem.Function(problem.V)
+
+    def new_ksp():
+        ksp = PETSc.KSP().create(problem.mesh.comm)
+        space.configure_pc(ksp.getPC())
+        ksp.setType("cg" if sign > 0 else "gmres")
+        ksp.setTolerances(rtol=1e-9)
+        return ksp
+
+    kept = new_ksp()
+    changes = sign * np.array([(1, 0), (3, 0), (1e4, 0), (1e-3, 0), (1, 1e3)])
+    unused = [new_ksp() for _ in changes]
+    for new, (factor.value, mass.value) in zip(unused, changes, strict=True):
         A, b = fine_system(problem)
-        ksp.setOperators(A)
-        ksp.solve(b, uh.x.petsc_vec)
+        for ksp in (new, kept):
+            ksp.setOperators(A)
+            ksp.solve(b, uh.x.petsc_vec)
         uh.x.scatter_forward()
         assert problem.error(uh, problem.solve_fine(problem.L)) < 1e-7
-        steps.append(ksp.its)
-    assert max(steps) <= steps[0] + 2 <= 20
+        assert kept.its == new.its <= 10
 
 
 def test_preconditioner_for_elasticity():
