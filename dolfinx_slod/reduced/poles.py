@@ -33,9 +33,9 @@ _RUNG = 3.0
 #: misses no slow modes then has no poles.
 _QUANTILE = 0.75
 _MOST_POLES = 12
-#: The accuracy of an iterated response.
-_ACCURACY = 1e-2
-#: Setting a smoother up costs more than a pole's solves, and it serves the poles beside it too.
+#: An iterated response is off by this share of what the space misses of it.
+_ACCURACY = 0.1
+#: Setting a smoother up costs more than a pole's solves, and it serves the next poles too.
 _POLES_PER_SMOOTHER = 3
 
 
@@ -80,17 +80,19 @@ def _factorized(
 def _iterated(
     system: PreconditionedSystem, mass: Term, poles: Sequence[float], loads: Scalars
 ) -> Iterator[Scalars]:
-    """By CG with the space's own kind of preconditioner, whose smoother is the middle pole's."""
+    """By CG with the space's own kind of preconditioner.
+
+    All poles take the smoother of the lowest. A higher one's would make errors look too small.
+    """
 
     def levels(pole: float) -> tuple[petsc.Operator, Galerkin]:
         shifted = _shifted(system.problem.operator, mass, pole)
         matrix = petsc.Operator(fine_matrix(shifted), shifted.dtype)
         return matrix, Galerkin.of(system.two_level.galerkin.basis, shifted)
 
-    middle = poles[len(poles) // 2]
-    shared = TwoLevel(*levels(middle), system.two_level.smoother)
+    shared = TwoLevel(*levels(poles[0]), system.two_level.smoother)
     for pole in poles:
-        two_level = shared if pole == middle else shared.for_similar(*levels(pole))
+        two_level = shared if pole == poles[0] else shared.for_similar(*levels(pole))
         yield np.array([_solution(two_level, load) for load in loads])
 
 
@@ -100,7 +102,7 @@ def _solution(two_level: TwoLevel, load: Scalars) -> Scalars:
     precondition = partial(two_level, deflated=True)
     coarse = two_level.coarse(load)
     residual = load - two_level.matrix(coarse)
-    target = _ACCURACY * np.sqrt(comm.allreduce(load @ coarse + residual @ precondition(residual)))
+    target = _ACCURACY * np.sqrt(abs(comm.allreduce(residual @ precondition(residual))))
     run = run_krylov(comm, two_level.matrix, precondition, residual, target=target, most=MOST_STEPS)
     return coarse + run.solution
 
