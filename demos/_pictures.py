@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
@@ -30,7 +31,7 @@ def draw(axes, field, title, *, domain=None, colorbar=True, **style):
     """
     domain = field.function_space.mesh if domain is None else domain
     cells = domain.topology.index_map(2).size_local
-    corners = domain.ufl_cell().num_vertices
+    corners = len(basix.geometry(domain.basix_cell()))
     nodes = mesh.entities_to_geometry(domain, 2, np.arange(cells, dtype=np.int32))
     points = domain.geometry.x[nodes[:, :corners], :2]
     if isinstance(field, fem.Function):

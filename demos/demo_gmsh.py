@@ -22,6 +22,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
 import basix.ufl
 import dolfinx.fem.petsc
 import meshio
@@ -135,7 +136,7 @@ def draw(axes, field, title, colorbar=True, **style):
     """Draw a Function on a plane mesh, from its values at the corners of the owned cells."""
     domain = field.function_space.mesh
     cells = domain.topology.index_map(2).size_local
-    corners = domain.ufl_cell().num_vertices
+    corners = len(basix.geometry(domain.basix_cell()))
     nodes = mesh.entities_to_geometry(domain, 2, np.arange(cells, dtype=np.int32))
     points = domain.geometry.x[nodes[:, :corners], :2]
     values = field.x.array.real[field.function_space.dofmap.list[:cells, :corners]]
