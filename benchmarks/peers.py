@@ -9,6 +9,7 @@ import numpy as np
 import pyamg
 import pypardiso
 from dolfinx import fem
+from multigrid import HAS_BOOMERAMG, cg_with_multigrid
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -89,15 +90,12 @@ class PyAmg:
 class Gamg:
     """CG with PETSc's algebraic multigrid."""
 
-    kind = "gamg"
+    kind = "GAMG"
 
     def __init__(self, problem):
-        self._ksp = PETSc.KSP().create()
-        self._ksp.setOperators(_petsc_matrix(problem))
-        self._ksp.setType("cg")
+        matrix = _petsc_matrix(problem)
+        self._ksp = cg_with_multigrid(matrix, self.kind, problem.mesh.topology.dim)
         self._ksp.setNormType(PETSc.KSP.NormType.NONE)
-        self._ksp.getPC().setType(self.kind)
-        self._ksp.setUp()
 
     def solve(self, load, steps, start):
         """Take so many steps."""
@@ -111,7 +109,7 @@ class Gamg:
 class BoomerAmg(Gamg):
     """CG with hypre's algebraic multigrid, which conda-forge's PETSc has."""
 
-    kind = "hypre"
+    kind = "BoomerAMG"
 
 
 def _petsc_matrix(problem):
@@ -123,5 +121,5 @@ def _petsc_matrix(problem):
 
 DIRECT = {"CHOLMOD": Cholmod, "PARDISO": Pardiso, "MUMPS": Mumps}
 ITERATIVE = {"PyAMG": PyAmg, "GAMG": Gamg}
-if PETSc.Sys.hasExternalPackage("hypre"):
+if HAS_BOOMERAMG:
     ITERATIVE["BoomerAMG"] = BoomerAmg

@@ -22,6 +22,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from multigrid import HAS_BOOMERAMG, cg_with_multigrid
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.ndimage import gaussian_filter, label
@@ -162,18 +163,14 @@ def rocks(_):
 class Multigrid:
     """CG with BoomerAMG, set up once. Where PETSc lacks that, GAMG takes ten times the steps."""
 
-    name = "BoomerAMG" if PETSc.Sys.hasExternalPackage("hypre") else "GAMG"
+    name = "BoomerAMG" if HAS_BOOMERAMG else "GAMG"
 
     def __init__(self, problem):
         self._problem = problem
         self.matrix = petsc.assemble_matrix(fem.form(problem.a), bcs=problem.bcs)
         self.matrix.assemble()
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = PETSc.KSP().create()
-        self._ksp.setOperators(self.matrix)
-        self._ksp.setType("cg")
-        self._ksp.getPC().setType("hypre" if self.name == "BoomerAMG" else "gamg")
-        self._ksp.setUp()
+        self._ksp = cg_with_multigrid(self.matrix, self.name, 3)
 
     def solve(self, load, steps, monitor=None):
         """Take so many steps, or stop at a relative residual of 1e-8."""
@@ -284,14 +281,10 @@ def model(arguments):
     solves = []
 
     def factorize(matrix):
-        ksp = PETSc.KSP().create()
         matrix = sparse.csr_array(matrix)
         arrays = matrix.indptr, matrix.indices, matrix.data
-        ksp.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=arrays))
-        ksp.setType("cg")
+        ksp = cg_with_multigrid(PETSc.Mat().createAIJ(matrix.shape, csr=arrays), Multigrid.name, 3)
         ksp.setTolerances(rtol=1e-4)
-        ksp.getPC().setType("hypre" if Multigrid.name == "BoomerAMG" else "gamg")
-        ksp.setUp()
 
         def solve(load):
             x = PETSc.Vec().createWithArray(np.zeros(len(load)))
@@ -301,7 +294,7 @@ def model(arguments):
         return solve
 
     run = {name: values[: FINE_STEPS + 1] for name, values in run.items()}
-    exact, _ = transient_cases.FineModel(**forms, factorize=factorize).heat(**run, parts=1)
+    exact, _ = transient_cases.FineModel(**forms, factorize=factorize).heat(**run, parts=2)
     errors = transient_cases.peak_errors(outputs, exact)
     print(f"Errors of the outputs: {np.array2string(errors, precision=4)}")
     print(f"A fine solve by CG with {Multigrid.name}: {np.median(solves):.1f} s")
