@@ -94,7 +94,7 @@ class Gamg:
 
     def __init__(self, problem):
         matrix = _petsc_matrix(problem)
-        self._ksp = cg_with_multigrid(matrix, self.kind, problem.mesh.topology.dim)
+        self._ksp = cg_with_multigrid(matrix, self.kind, problem.V.mesh.topology.dim)
         self._ksp.setNormType(PETSc.KSP.NormType.NONE)
 
     def solve(self, load, steps, start):
