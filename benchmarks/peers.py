@@ -93,8 +93,8 @@ class Gamg:
     kind = "GAMG"
 
     def __init__(self, problem):
-        matrix = _petsc_matrix(problem)
-        self._ksp = cg_with_multigrid(matrix, self.kind, problem.V.mesh.topology.dim)
+        mesh = problem.a.arguments()[0].ufl_function_space().mesh
+        self._ksp = cg_with_multigrid(_petsc_matrix(problem), self.kind, mesh.topology.dim)
         self._ksp.setNormType(PETSc.KSP.NormType.NONE)
 
     def solve(self, load, steps, start):
