@@ -49,10 +49,18 @@ def test_random_problems(options):
 
 @pytest.mark.serial
 @pytest.mark.skipif(generator.COMPLEX, reason="these draws are those of the real build")
-@pytest.mark.parametrize("seed", [3192, 3313], ids=["mean_by_a_weak_term", "dependent_sources"])
-def test_hard_draws(seed):
-    verdict, detail = generator.verdict(generator.draw(seed))
-    assert verdict == "right", detail
+@pytest.mark.parametrize(
+    ("seed", "options", "expected"),
+    [
+        pytest.param(3192, {}, "right", id="mean_by_a_weak_term"),
+        pytest.param(3313, {}, "right", id="dependent_sources"),
+        pytest.param(31224, {}, "right", id="nearly_constant"),
+        pytest.param(32102, {"layers": 2}, "warned", id="shifted_at_a_tiny_residual"),
+    ],
+)
+def test_hard_draws(seed, options, expected):
+    verdict, detail = generator.verdict(generator.draw(seed), **options)
+    assert verdict == expected, detail
 
 
 def test_a_penalty_that_fills_the_energy_does_not_end_the_iteration():

@@ -22,9 +22,9 @@ from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
 _NEVER_MISSED = 0.1
 #: Beyond these estimates, of the norm and of the values, a solution is poor. They are within 30%.
 _POOR = np.array([0.05, 0.07])
-#: Until a real error has been seen, the effectivity is taken to be up to this,
+#: For an error unlike those that have been seen, the effectivity is taken to be up to this,
 _UNKNOWN = 1e6
-#: and afterwards up to this many times the worst that was seen,
+#: and for others up to this many times the worst that was seen,
 _MARGIN = 3.0
 #: but at least this over √λ, since the indicator misses a weak mode of the iteration too.
 _LEAST = 5.0
@@ -99,8 +99,8 @@ class Check:
 
     def _suspected(self, indicator: Floats) -> Floats:
         """How large the relative errors behind an indicator may be."""
-        if self.effectivity is None:
-            return _UNKNOWN * indicator
+        if self.effectivity is None:  # A body that is barely held shifts far at a tiny residual.
+            return np.where(indicator == 0, 0, np.inf)
         return _MARGIN * self.effectivity.at(self._problem.operator.contrast) * indicator
 
     def _learn(self, indicator: Floats, errors: Floats) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.errors import warn
 from dolfinx_slod.solve.history import History
-from dolfinx_slod.solve.norms import ROUNDING, ratios
+from dolfinx_slod.solve.norms import ROUNDING, or_magnitudes, ratios
 from dolfinx_slod.solve.right_hand_side import RightHandSide, Solution
 from dolfinx_slod.solve.system import MOST_STEPS, NotReachedError, PreconditionedSystem
 
@@ -84,8 +84,10 @@ def solve_to(
     sizes = np.zeros(2)
 
     def goal(values: Scalars) -> Floats:
-        sizes[:] = norms.of_solution(values, rhs.lifting)
-        return np.maximum(aim * sizes, ROUNDING * norms.magnitudes(values))
+        """No magnitudes stand in here, since what looks like a constant may not yet be done."""
+        variation, magnitudes = norms.variation(values, rhs.lifting), norms.magnitudes(values)
+        sizes[:] = or_magnitudes(variation, magnitudes)
+        return np.maximum(aim * variation, ROUNDING * magnitudes)
 
     refined = refine(system, rhs.load, start + guess, goal, most)
     errors = ratios(refined.errors, sizes)
