@@ -3,7 +3,7 @@
     python benchmarks/reservoir.py blocks    # six blocks of SPE10, about two minutes
     python benchmarks/reservoir.py rocks     # a seal, tight grains and two-phase media
     python benchmarks/reservoir.py whole     # all of SPE10 and 10 wells: half an hour and 20 GB
-    python benchmarks/reservoir.py model     # a reduced model of it, with five wells
+    python benchmarks/reservoir.py model     # a model of it with five wells: 45 minutes, 23 GB
 
 Errors are relative, in energy, and of the space alone, with no iteration. The model is read from
 ../shared/data, as docs/data.md describes.
