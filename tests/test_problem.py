@@ -55,6 +55,7 @@ def test_random_problems(options):
         pytest.param(3192, {}, "right", id="mean_by_a_weak_term"),
         pytest.param(3313, {}, "right", id="dependent_sources"),
         pytest.param(31224, {}, "right", id="nearly_constant"),
+        pytest.param(33067, {}, "right", id="constant_to_the_last_digit"),
         pytest.param(32102, {"layers": 2}, "warned", id="shifted_at_a_tiny_residual"),
     ],
 )

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.errors import warn
 from dolfinx_slod.solve.history import History
-from dolfinx_slod.solve.norms import ROUNDING, or_magnitudes, ratios
+from dolfinx_slod.solve.norms import NOISE, ROUNDING, ratios
 from dolfinx_slod.solve.right_hand_side import RightHandSide, Solution
 from dolfinx_slod.solve.system import MOST_STEPS, NotReachedError, PreconditionedSystem
 
@@ -84,10 +84,12 @@ def solve_to(
     sizes = np.zeros(2)
 
     def goal(values: Scalars) -> Floats:
-        """No magnitudes stand in here, since what looks like a constant may not yet be done."""
-        variation, magnitudes = norms.variation(values, rhs.lifting), norms.magnitudes(values)
-        sizes[:] = or_magnitudes(variation, magnitudes)
-        return np.maximum(aim * variation, ROUNDING * magnitudes)
+        sizes[:] = norms.of_solution(values, rhs.lifting)
+        magnitudes = norms.magnitudes(values)
+        allowed = aim * sizes
+        if norms.span(values) < sizes[1]:  # It looks constant, but its error may hide a span.
+            allowed[1] = min(allowed[1], NOISE[1] * magnitudes[1])
+        return np.maximum(allowed, ROUNDING * magnitudes)
 
     refined = refine(system, rhs.load, start + guess, goal, most)
     errors = ratios(refined.errors, sizes)

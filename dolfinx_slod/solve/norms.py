@@ -20,7 +20,7 @@ from dolfinx_slod.solve.right_hand_side import Lifting
 ROUNDING = np.array([2e-16, 1e-15])
 #: A norm or a span below this share of the magnitudes is none. The span has the wider margin,
 #: since a solve amplifies the rounding errors of its load.
-_NOISE = np.array([2e-14, 1e-11])
+NOISE = np.array([2e-14, 1e-11])
 
 
 class Norms:
@@ -56,15 +56,10 @@ class Norms:
     def of_solution(
         self, values: Scalars, lifting: Lifting | None = None, forces: Scalars | None = None
     ) -> Floats:
-        """The sizes that a solution's errors are held against: its `variation`, if it has any."""
-        return or_magnitudes(self.variation(values, lifting, forces), self.magnitudes(values))
-
-    def variation(
-        self, values: Scalars, lifting: Lifting | None = None, forces: Scalars | None = None
-    ) -> Floats:
         """The norm and the span of a solution, whose `forces` may be known.
 
-        The norm is also taken without the offset of a `lifting`, and the lesser counts.
+        The norm is also taken without the offset of a `lifting`, and the lesser counts. A
+        constant has no span, and a rigid motion no energy: their magnitudes then stand in.
         """
         if forces is None and self._operator.traits.definite:
             forces = self.forces(values)
@@ -74,7 +69,9 @@ class Norms:
             if forces is not None:
                 forces = forces - self._layout.from_dofs.add(lifting.offset_load)
             norm = min(norm, self._norm(varying, forces))
-        return np.array([norm, self.span(values)])
+        sizes = np.array([norm, self.span(values)])
+        magnitudes = self.magnitudes(values)
+        return np.where(sizes > NOISE * magnitudes, sizes, magnitudes)
 
     def of_residual(self, residual: Scalars) -> Floats:
         """What a step of Jacobi's method makes of a residual. The error is larger than this."""
@@ -103,11 +100,6 @@ class Norms:
             values = self._layout.from_dofs.gather(values)
             forces = self._operator.apply_norm(values)
         return float(np.sqrt(abs(self._comm.allreduce(np.vdot(values, forces).real))))
-
-
-def or_magnitudes(variation: Floats, magnitudes: Floats) -> Floats:
-    """A constant has no span, and a rigid motion no energy: their magnitudes then stand in."""
-    return np.where(variation > _NOISE * magnitudes, variation, magnitudes)
 
 
 def ratios(errors: npt.ArrayLike, sizes: npt.ArrayLike) -> Any:
