@@ -13,6 +13,10 @@ COMPLEX_STAMP := $(COMPLEX_VENV)/installed.stamp
 # The environment's mpiexec must win over a system one: it belongs to the wheels' MPI library.
 export PATH := $(BIN):$(PATH)
 
+# Each run of the tests keeps its report, so that a failure which a rerun cures can be followed up.
+report = --junitxml="test-reports/$(1)-$$(date +%Y%m%d-%H%M%S).xml" -o junit_logging=all \
+    -o junit_log_passing_tests=false
+
 .PHONY: env env-complex demo lint test test-real test-complex test-conda bench docs clean
 
 env: $(STAMP)
@@ -48,11 +52,12 @@ lint: env
 	"$(BIN)/lint-imports"
 
 test-real: env
-	"$(BIN)/python" -m pytest -n 2 --dist worksteal
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal $(call report,real)
 
 # Only the files that use the marker are collected: others import what this environment lacks.
 test-complex: env-complex
 	PATH="$(COMPLEX_BIN):$$PATH" "$(COMPLEX_BIN)/python" -m pytest -n 2 -m complex_build \
+	    $(call report,complex) \
 	    $$(grep -rl --include='test_*.py' complex_build tests)
 
 # The tests on conda-forge's DOLFINx, in each supported version. It needs micromamba.
@@ -78,5 +83,5 @@ docs: env env-complex
 
 # Keeps the environments, which are slow to make. Delete them to start afresh.
 clean:
-	rm -rf build dist site output *.egg-info .cache .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf build dist site output test-reports *.egg-info .cache .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find . -path './.venv*' -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +

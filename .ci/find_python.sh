@@ -1,5 +1,15 @@
 #!/bin/sh
 # Print the path of a Python >= 3.12: $PYTHON if set, else one on PATH, else one that pyenv holds.
+# Fail first on a machine that the wheels of DOLFINx do not run on, since pip would not say why.
+
+libc=$(getconf GNU_LIBC_VERSION 2>/dev/null || echo "another C library")
+oldest=$(printf '%s\n' "glibc 2.34" "$libc" | sort -V | head -n 1)
+if [ "$(uname -sm)" != "Linux x86_64" ] || [ "$oldest" != "glibc 2.34" ]; then
+    echo "The wheels of DOLFINx need Linux x86-64 with glibc 2.34 or newer," >&2
+    echo "and this is $(uname -sm) with $libc. Use conda instead:" >&2
+    echo "  conda env create -f environment.yml && conda activate slod && pip install --no-deps ." >&2
+    exit 1
+fi
 
 # Succeeds, and prints the real interpreter behind a shim, if "$1" runs and is new enough.
 usable() {

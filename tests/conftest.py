@@ -1,11 +1,13 @@
 import os
 import sys
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from dolfinx import default_scalar_type
+from hypothesis import HealthCheck, settings
 
 # The tests start more ranks than there may be cores. Waiting ranks must then sleep, not spin.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
@@ -14,6 +16,13 @@ if MPI.get_vendor()[1] < (5,):  # An older MPICH has only this slower way.
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 # Open MPI refuses to start them unless it is told to.
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+
+# A process that needs a form which another one is compiling gives up after ten seconds. On a busy
+# machine with an empty cache that is too short, so the options in this folder allow ten minutes.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+# Hypothesis would fail a test whose examples are drawn slowly, as they are on a busy machine.
+settings.register_profile("patient", deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("patient")
 
 
 def pytest_collection_modifyitems(config, items):
