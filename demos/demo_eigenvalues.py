@@ -73,7 +73,7 @@ def main(argv=None):
         report(f"{value:12.5f}{fine:12.5f}{value / fine - 1:16.1e}")
 
     # A potential is one more term of the form. It may have either sign.
-    W = slod.coefficient_from_array(domain, args.disorder * rng.random((32, 32)))
+    W = slod.coefficient_from_array(domain, args.disorder * rng.random((min(args.cells, 32),) * 2))
     trapped_values, trapped = slod.eigenpairs(
         a + W * ufl.inner(u, v) * ufl.dx, m, args.count, **options
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from everyday import functions, side
-from problems import box, constant, integrate, interpolate, random_values
+from problems import box, constant, integrate, interpolate, random_values, triangulation
 from ufl import div, dx, grad, inner, sym
 
 import dolfinx_slod as slod
@@ -162,3 +162,37 @@ def test_refusals():
     x[np.isclose(x[:, 0], 1) & np.isclose(x[:, 1], 0.5), 1] += 0.01
     with pytest.raises(slod.SLODError, match=r"along x do not match: the node at \(0, 0.5\)"):
         slod.PeriodicBC(V)
+
+
+def test_a_turned_square_is_no_periodic_cell():
+    domain = box(8)
+    domain.geometry.x[:, :2] = domain.geometry.x[:, :2] @ [[1, 1], [-1, 1]]
+    with pytest.raises(slod.SLODError, match="no periodic cell along x"):
+        slod.PeriodicBC(functions(domain)[0].ufl_function_space())
+
+
+def test_a_mismatch_of_the_values_is_seen_at_any_level():
+    u, v = functions(box(8))
+    V = u.ufl_function_space()
+    ramp = fem.dirichletbc(interpolate(V, lambda x: 2e7 + x[0]), side(u, axis=1).dof_indices()[0])
+    with pytest.raises(slod.SLODError, match="periodic copy differ"):
+        slod.LinearProblem(
+            inner(grad(u), grad(v)) * dx, inner(1, v) * dx, bcs=[ramp, slod.PeriodicBC(V, 0)]
+        ).solve()
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_crack_that_reaches_the_faces_stays_open(degree):
+    """It runs through the whole cell, so each half takes the value of its own wall."""
+    i, j = np.indices((9, 5)).reshape(2, -1)
+    half = np.column_stack([i / 8, j / 8])
+    corner = np.flatnonzero((i < 8) & (j < 4))[:, None]
+    triangles = np.vstack([corner + np.array([0, 5, 6]), corner + np.array([0, 6, 1])])
+    points = np.vstack([half, half + np.array([0, 0.5])])
+    u, v = functions(triangulation(points, np.vstack([triangles, triangles + len(half)])), degree)
+    bcs = [side(u, 0, axis=1), side(u, 1, axis=1, far=True)]
+    bcs.append(slod.PeriodicBC(u.ufl_function_space(), [0]))
+    nothing = inner(constant(u.ufl_function_space().mesh, 0), v) * dx
+    uh = slod.LinearProblem(inner(grad(u), grad(v)) * dx, nothing, bcs=bcs).solve()
+    assert integrate(inner(uh * (1 - uh), uh * (1 - uh)) * dx) < 1e-10
+    assert integrate(uh * dx) == pytest.approx(0.5)

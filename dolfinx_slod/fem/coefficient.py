@@ -8,6 +8,9 @@ from dolfinx.mesh import Mesh, compute_midpoints
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective
+from dolfinx_slod.fem.compat import cell_nodes
+from dolfinx_slod.fem.skipped import warn_if_features_are_skipped
+from dolfinx_slod.linalg.petsc import COMPLEX
 
 _INDEXING = {1: "[x]", 2: "[y, x]", 3: "[z, y, x]"}
 # A mesh may stick out of `bounds` by this part of their size: files round its coordinates.
@@ -24,7 +27,8 @@ def coefficient_from_array(
 
     The box is cut into equal boxes, one for each entry. A cell takes the entry whose box holds
     its midpoint, and the upper one if that lies between two. Nothing is averaged, so a mesh
-    coarser than the array only samples it. The call is collective.
+    coarser than the array only samples it, and you get a `SLODWarning` if it skips a feature such
+    as a thin layer. The call is collective.
 
     Args:
         mesh: The fine mesh, of any shape, cell type and units.
@@ -35,7 +39,8 @@ def coefficient_from_array(
             mesh that fills only a part of the array, such as a submesh.
 
     Returns:
-        A Function of DOLFINx's default scalar type, with its ghost values up to date.
+        A Function of DOLFINx's default scalar type in the mesh's precision, with its ghost values
+        up to date.
 
     Raises:
         SLODError: If the array is empty, is not real or has the wrong number of axes, or if
@@ -61,18 +66,27 @@ def coefficient_from_array(
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     midpoints = compute_midpoints(mesh, mesh.topology.dim, cells)
     low, high = box
-    offset = midpoints[:, :dimension] - low + _rounding(box, precision)
-    position = offset / np.where(high > low, high - low, 1)
     counts = np.array(grid.shape[::-1])
-    index = np.clip((position * counts).astype(np.intp), 0, counts - 1)
 
-    return cellwise_function(mesh, grid[tuple(index.T[::-1])], "coefficient")
+    def in_entries(x: NDArray) -> NDArray:
+        offset = x[..., :dimension] - low + _rounding(box, precision)
+        return offset / np.where(high > low, high - low, 1) * counts
+
+    index = tuple(np.clip(in_entries(midpoints).astype(np.intp), 0, counts - 1).T[::-1])
+    taken = np.zeros(grid.shape, dtype=bool)
+    taken[index] = True
+    mesh.comm.Allreduce(MPI.IN_PLACE, taken, op=MPI.LOR)
+    if not taken.all():
+        corners = in_entries(mesh.geometry.x)[cell_nodes(mesh)[: len(cells)]]
+        warn_if_features_are_skipped(mesh.comm, grid, taken, corners[..., ::-1])
+    return cellwise_function(mesh, grid[index], "coefficient")
 
 
 def cellwise_function(mesh: Mesh, values: NDArray, name: str) -> fem.Function:
     """The DG0 Function with these values on the owned cells. Collective."""
     space = fem.functionspace(mesh, ("DG", 0))
-    function = fem.Function(space, name=name)
+    dtype = np.result_type(mesh.geometry.x.dtype, np.complex64 if COMPLEX else np.float32)
+    function = fem.Function(space, name=name, dtype=dtype)
     function.x.array[space.dofmap.list[: len(values), 0]] = values
     function.x.scatter_forward()
     return function

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Integral
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -14,6 +15,8 @@ from dolfinx_slod.arrays import Floats, Ints, Scalars, describe_point, unroll
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.kernels import load_kernel
+from dolfinx_slod.linalg.loops import connected
 
 #: Nodes are in one place if they are within this share of the mesh's extent, as files round them.
 _SAME = 1e-7
@@ -22,7 +25,8 @@ _SAME = 1e-7
 class PeriodicBC:
     """Joins opposite faces of the mesh's bounding box. It goes into `bcs`, beside any others.
 
-    The nodes of two such faces must match. Under MPI, make it on all ranks.
+    The facets on two such faces must match, and a crack that reaches them stays open.
+    Under MPI, make it on all ranks.
 
     Args:
         V: The function space of the problem.
@@ -33,7 +37,7 @@ class PeriodicBC:
         axes: The axes, in ascending order.
 
     Raises:
-        SLODError: If a node has no partner. The message has its place.
+        SLODError: If the mesh has no facets on such a face, or if a node has no partner.
 
     Example:
         >>> flow = slod.LinearProblem(a, L, bcs=[slod.PeriodicBC(V, axes=[0]), *top_and_bottom])
@@ -42,7 +46,7 @@ class PeriodicBC:
     """
 
     def __init__(self, V: fem.FunctionSpace, axes: Iterable[int] | int | None = None) -> None:
-        """Match the nodes."""
+        """Match the facets."""
         if not isinstance(V, fem.FunctionSpace) or len(V.component()):
             raise SLODTypeError(
                 "`V` must be the whole FunctionSpace of the problem, not a part of it."
@@ -50,22 +54,9 @@ class PeriodicBC:
         geometry = Geometry(V.mesh)
         self.function_space = V
         self.axes = _checked_axes(axes, geometry)
-        numbering = V.dofmap.index_map
-        points = (
-            V.tabulate_dof_coordinates()[: numbering.size_local, : len(geometry.low)] - geometry.low
-        )
-        sides = geometry.high - geometry.low
-        slack = (_SAME + 10 * geometry.rounding()) * geometry.extent
-        chosen = list(self.axes)
-        outer = np.flatnonzero((np.minimum(points, sides - points)[:, chosen] < slack).any(axis=1))
-        numbers = np.concatenate(geometry.comm.allgather(numbering.local_range[0] + outer))
-        points = np.concatenate(geometry.comm.allgather(points[outer]))
-
-        partners: Ints = np.arange(len(points))
-        for axis in self.axes:
-            partners = _lower_partners(points, axis, sides[axis], slack, geometry.low)[partners]
-        joined = partners != np.arange(len(points))
-        self._copies, self._originals = numbers[joined], numbers[partners[joined]]
+        load_kernel(geometry.comm)
+        pairs = np.concatenate([_partners(V, geometry, axis) for axis in self.axes])
+        self._copies, self._originals = _copies_and_originals(pairs)
 
     def __repr__(self) -> str:
         """The axes."""
@@ -118,19 +109,75 @@ def _checked_axes(axes: Iterable[int] | int | None, geometry: Geometry) -> tuple
     return tuple(sorted(set(map(int, given))))
 
 
-def _lower_partners(points: Floats, axis: int, side: float, slack: float, origin: Floats) -> Ints:
-    """For each point on the upper face along an axis, that on the lower one. Others keep theirs."""
-    lower, upper = (np.flatnonzero(np.abs(points[:, axis] - end) < slack) for end in (0, side))
-    flat = points * (np.arange(points.shape[1]) != axis)
-    partners = np.arange(len(points))
+def _partners(V: fem.FunctionSpace, geometry: Geometry, axis: int) -> Ints:
+    """Rows with the global numbers of a node on the upper face and of its partner. Collective.
+
+    A node is known by its place together with that of a facet that holds it. So the two lips of a
+    crack stay apart, although their nodes are in one place.
+    """
+    slack = (_SAME + 10 * geometry.rounding()) * geometry.extent
+    upper = _face(V, geometry, axis, geometry.high[axis], slack)
+    lower = _face(V, geometry, axis, geometry.low[axis], slack)
+    if not (len(upper.numbers) and len(lower.numbers)):
+        raise SLODValueError(
+            f"The mesh is no periodic cell along {'xyz'[axis]}: it has no facets on both of those "
+            "faces of its bounding box. Turn it so that its sides lie along the axes, or leave "
+            "that axis out of `axes`."
+        )
+    pairs = []
     for these, those in ((lower, upper), (upper, lower)):
-        distances, nearest = KDTree(flat[those]).query(flat[these])
-        if distances.max(initial=0) > slack:
-            place = describe_point(origin + points[these[distances.argmax()]])
+        distances, nearest = KDTree(those.keys).query(these.keys)
+        if distances.max() > slack:
+            place = describe_point(these.points[distances.argmax()])
             raise SLODValueError(
                 f"The faces of the mesh along {'xyz'[axis]} do not match: the node at {place} has "
                 "no partner on the opposite one. Mesh them alike, as Gmsh's `Periodic` does, or "
                 "leave that axis out of `axes`."
             )
-    partners[upper] = lower[nearest]
-    return partners
+        pairs.append(np.column_stack([these.numbers, those.numbers[nearest]]))
+    return np.concatenate([pairs[0][:, ::-1], pairs[1]])
+
+
+class _Face(NamedTuple):
+    """A row for each node of each facet on one face, from all ranks.
+
+    Attributes:
+        numbers: The node's global number.
+        points: Its place.
+        keys: Its place within the face, and then that of the facet's midpoint.
+    """
+
+    numbers: Ints
+    points: Floats
+    keys: Floats
+
+
+def _face(V: fem.FunctionSpace, geometry: Geometry, axis: int, level: float, slack: float) -> _Face:
+    """The facets whose coordinate along an axis is `level`. Collective."""
+    points = V.tabulate_dof_coordinates()[:, : len(geometry.low)]
+    within = (points - geometry.low) * (np.arange(points.shape[1]) != axis)
+    on_face = np.abs(points[:, axis] - level) < slack
+    cells = V.dofmap.list[: geometry.count]
+    cells = cells[on_face[cells].any(axis=1)]
+    nodes, midpoints = [], []
+    for closure in V.ufl_element().basix_element.entity_closure_dofs[geometry.dimension - 1]:
+        facets = cells[:, closure]
+        facets = facets[on_face[facets].all(axis=1)]
+        nodes.append(facets.ravel())
+        midpoints.append(within[facets].mean(axis=1).repeat(len(closure), axis=0))
+    local = np.concatenate(nodes)
+    keys = np.hstack([within[local], np.concatenate(midpoints)])
+    parts = V.dofmap.index_map.local_to_global(local), points[local], keys
+    return _Face(*(np.concatenate(geometry.comm.allgather(part)) for part in parts))
+
+
+def _copies_and_originals(pairs: Ints) -> tuple[Ints, Ints]:
+    """Of the nodes that the pairs join, one on no upper face stays. The copies come in order."""
+    nodes, places = np.unique(pairs, return_inverse=True)
+    places = places.reshape(pairs.shape)
+    count, sets = connected(places, len(nodes))
+    is_upper = np.isin(np.arange(len(nodes)), places[:, 0])
+    order = np.lexsort((is_upper, sets))
+    originals = nodes[order[np.searchsorted(sets[order], np.arange(count))]][sets]
+    copies = originals != nodes
+    return nodes[copies], originals[copies]

@@ -5,10 +5,12 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_slod.errors import SLODError
+from dolfinx_slod.errors import SLODError, collective
 from dolfinx_slod.linalg import compiler, lapack
 
 #: Real or complex, which is known only when the program runs.
@@ -35,7 +37,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "add_row_moduli": (None, [_ARRAY, _ARRAY, _ARRAY]),
     "backward": (_INT, [_ARRAY, _ARRAY, _INT]),
     "bind_lapack": (None, [_ARRAY]),
-    "examine_matrices": (None, [ctypes.c_int64, _INT, _ARRAY, ctypes.c_double, _ARRAY, _ARRAY]),
+    "examine_matrices": (None, [ctypes.c_int64, _INT, _INT, _ARRAY, _DOUBLE, _ARRAY, _ARRAY]),
     "factorize": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
     "footprint": (ctypes.c_int64, [_ARRAY]),
     "forward": (_INT, [_ARRAY, _INT, _ARRAY, _INT]),
@@ -62,6 +64,14 @@ def kernel(dtype: np.dtype[Any] = REAL) -> ctypes.CDLL:
             if dtype not in _libraries:
                 _libraries[dtype] = _load(dtype)
     return _libraries[dtype]
+
+
+def load_kernel(comm: MPI.Comm, dtype: np.dtype[Any] = REAL) -> None:
+    """Load the library on all ranks. Rank 0 goes first, so that it alone compiles. Collective."""
+    for turn in (comm.rank == 0, comm.rank > 0):
+        with collective(comm):  # The compiler may fail on one rank alone.
+            if turn:
+                kernel(dtype)
 
 
 def number_type(arrays: Sequence[np.ndarray]) -> np.dtype[Any]:

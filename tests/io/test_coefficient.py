@@ -13,7 +13,7 @@ import ufl
 from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
 from numpy.testing import assert_array_equal
 
-from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.errors import SLODTypeError, SLODValueError, SLODWarning
 from dolfinx_slod.fem.coefficient import coefficient_from_array
 
 COMM = MPI.COMM_WORLD
@@ -45,7 +45,7 @@ def test_placement(cell):
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-9, 0), (365.76, -50), (0.7, 4e6)])
 def test_units_do_not_matter_even_for_midpoints_between_entries(scale, offset):
     mesh = create_unit_square(COMM, 7, 7, CellType.quadrilateral)
-    values = 1e-15 * np.arange(196).reshape(14, 14)
+    values = 1e-15 * np.arange(100, 296).reshape(14, 14)
     mesh.geometry.x[:, :2] = scale * mesh.geometry.x[:, :2] + offset
     found = np.sort(coefficient_from_array(mesh, values).x.array)
     assert_array_equal(found, values[1::2, 1::2].ravel())
@@ -154,3 +154,27 @@ def check_in_parallel():
 
 if __name__ == "__main__":
     check_in_parallel()
+
+
+@pytest.mark.parametrize("seal", [1e-6, 0.02])
+def test_a_layer_that_the_mesh_skips_gives_a_warning(seal):
+    domain = create_unit_square(COMM, 8, 8, CellType.quadrilateral)
+    values = np.ones((12, 12))
+    values[4] = seal
+    with pytest.warns(SLODWarning, match="skips .* multiple of the array's 12 × 12"):
+        assert coefficient_from_array(domain, values).x.array.real.min(initial=1) == 1
+
+
+def test_a_smooth_array_and_one_beyond_the_mesh_give_no_warning():
+    domain = create_unit_square(COMM, 8, 8)
+    x = np.linspace(0, np.pi, 50)
+    coefficient_from_array(domain, np.outer(np.sin(x), np.sin(x)).clip(0))
+    values = np.ones((8, 16))
+    values[:, 8:] = 1e-6
+    inside = coefficient_from_array(domain, values, bounds=((0, 0), (2, 1)))
+    assert np.all(inside.x.array == 1)
+
+
+def test_a_mesh_in_single_precision():
+    domain = create_unit_square(COMM, 4, 4, dtype=np.float32)
+    assert set(coefficient_from_array(domain, [[2, 2]]).x.array) == {2}
