@@ -3,7 +3,9 @@
     −div(K grad p) = 0,   p = 1 at the inlet,   p = 0 at the outlet,   no flow through the sides.
 
 The grid is 2D or 3D. K is k along x and y, and kz along z. Cells with k = 0, or with no value, are
-inactive. The effective permeability is that of the uniform rock which carries the same flow.
+inactive. Cells exchange fluid through their faces alone, as in a reservoir simulator, so a seal
+along a diagonal is tight. The effective permeability is that of the uniform rock which carries
+the same flow.
 
 A well runs through all layers and holds its column of cells at a pressure. The sides are then all
 closed, and the rates are those for a viscosity of 1. For SPE10 model 2, whose cells measure
@@ -21,6 +23,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
@@ -45,6 +48,8 @@ comm = MPI.COMM_WORLD
 MOST_FINE_DOFS = {2: 500_000, 3: 50_000}
 #: A sum over all cells is no more accurate than this, however good the solution is.
 ROUNDING = 1e-13
+#: A cell that is this many times less permeable than another one seals that one's corners.
+SEAL = 20
 
 
 class InputError(slod.SLODError, ValueError):
@@ -95,7 +100,7 @@ def flow_along(name, rock, args):
         report(f"  {name}  {value:.6g}: the mean, as the grid is one cell long")
         return {"permeability": value, "fine_permeability": value, "error": 0.0}, None
 
-    V, a, L = darcy(rock, active)
+    V, a, L = darcy(rock, active, axis)
     lengths = rock.k.shape[::-1] * rock.cell_size
     inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[axis] / lengths[axis], 0))
     outlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[axis] / lengths[axis], 1))
@@ -148,9 +153,9 @@ def flow_between(wells, rock, args):
     return {"rates": rates, "error": error}, pressure
 
 
-def darcy(rock, active):
-    """The space and the forms of the flow through the active cells."""
-    domain = mesh_of(active, rock.cell_size)
+def darcy(rock, active, axis=None):
+    """The space and the forms of the flow through the active cells, perhaps along an axis."""
+    domain = mesh_of(rock.k * active, rock.cell_size, axis)
     V = fem.functionspace(domain, ("Lagrange", 1))
     k = on_cells(domain, rock.k, rock.cell_size)
     kz = on_cells(domain, rock.kz, rock.cell_size)
@@ -191,17 +196,47 @@ def column_dofs(V, well, rock):
     return fem.locate_dofs_topological(V, dim, marked_cells(V.mesh, column, rock.cell_size))
 
 
-def mesh_of(active, cell_size):
-    """A mesh of the active cells of a grid, with a corner of the grid at the origin."""
-    counts = list(active.shape[::-1])
-    corners = [np.zeros(active.ndim), counts * cell_size]
-    if active.ndim == 2:
-        whole = mesh.create_rectangle(comm, corners, counts, mesh.CellType.quadrilateral)
-    else:
-        whole = mesh.create_box(comm, corners, counts, mesh.CellType.hexahedron)
-    if active.all():
-        return whole
-    return mesh.create_submesh(whole, active.ndim, marked_cells(whole, active, cell_size))[0]
+def mesh_of(k, cell_size, axis):
+    """A mesh of the cells where k > 0, with a corner of the grid at the origin.
+
+    Two cells that touch only in a corner or along an edge would share nodes, and the flow would
+    leak through those. So where a seal parts them, each gets a node of its own.
+    """
+    corners = np.array(list(np.ndindex((2,) * k.ndim)))  # As [z, y, x], in DOLFINx's order.
+    node_shape = np.add(k.shape, 1)
+    nodes = np.argwhere(k > 0)[:, None] + corners
+    nodes = np.ravel_multi_index(tuple(np.moveaxis(nodes, -1, 0)), node_shape)
+    copies = node_copies(k, corners, axis)[np.arange(len(corners)), nodes]
+    names, cells = np.unique(nodes * len(corners) + copies, return_inverse=True)
+    x = np.transpose(np.unravel_index(names // len(corners), node_shape)[::-1]) * cell_size
+    cell = "quadrilateral" if k.ndim == 2 else "hexahedron"
+    shape = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(k.ndim,)))
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells=cells.reshape(nodes.shape)[mine], x=x[mine], e=shape)
+
+
+def node_copies(k, corners, axis):
+    """For each corner of a cell and each node, which copy of the node that cell takes.
+
+    Among the cells around a node, each joins the most permeable one that it reaches through faces
+    without crossing a seal. A cell of the seal joins its neighbour along the `axis` of the flow, if
+    there is one, so that the whole drop in pressure lies across it.
+    """
+    padded = np.pad(k, 1)
+    windows = [tuple(slice(1 - c, -1 if c else None) for c in corner) for corner in corners]
+    around = np.array([padded[window].ravel() for window in windows])
+    faces = np.argwhere(np.abs(corners[:, None] - corners).sum(axis=2) == 1)
+    copies = np.empty(around.shape, int)
+    for start, own in enumerate(around):
+        reached = np.zeros(around.shape, bool)
+        reached[start] = True
+        for i, j in np.tile(faces, (k.ndim, 1)):
+            reached[j] |= reached[i] & (SEAL * around[j] >= own) & (around[j] > 0)
+        copies[start] = np.argmax(around * reached, axis=0)
+    if axis is None:
+        return copies
+    neighbours = np.arange(len(corners)) ^ 2**axis
+    return np.where(around[neighbours] > SEAL * around, copies[neighbours], copies)
 
 
 def marked_cells(domain, marked, cell_size):

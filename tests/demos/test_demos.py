@@ -175,6 +175,16 @@ def test_the_demos_say_when_nothing_percolates(tmp_path, capsys):
     assert "does not percolate" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("axis", "xy")
+def test_a_seal_does_not_leak_at_its_corners(tmp_path, axis):
+    """It zigzags between two columns, with the whole drop across each of its cells."""
+    row, column = np.indices((16, 16))
+    values = np.where(row % 2 == column - 7, 1e-6, 1.0)
+    np.save(tmp_path / "seal.npy", values if axis == "x" else values.T)
+    numbers = run("permeability", tmp_path / "seal.npy", "--direction", axis, "--output", tmp_path)
+    assert numbers["permeability"] == pytest.approx(16e-6, rel=1e-2)
+
+
 def test_a_grid_of_one_layer_has_its_mean_along_z(tmp_path):
     values = np.random.default_rng(0).uniform(1, 9, (1, 10, 12))
     np.save(tmp_path / "layer.npy", values)
