@@ -17,7 +17,7 @@ dependencies:
   - pillow
   - python-xxhash
   - scipy
-  - threadpoolctl
+  - threadpoolctl>=3.5
   - tifffile
   - tqdm
   # For the demos and the tests.

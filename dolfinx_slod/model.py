@@ -13,10 +13,14 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.coarse.null_space import SingularError, singular_problem
 from dolfinx_slod.errors import SLODError, SLODValueError, collective, require_integer, warn
+from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.assembly import Assembler
-from dolfinx_slod.fem.discretization import FormOptions
+from dolfinx_slod.fem.checks import diagonal_sizes
+from dolfinx_slod.fem.discretization import Discretization, FormOptions
 from dolfinx_slod.fem.forms import Condition
+from dolfinx_slod.linalg.elimination import NotDefiniteError
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.reduced import arguments, terms
 from dolfinx_slod.reduced.estimate import Estimator
@@ -25,12 +29,12 @@ from dolfinx_slod.reduced.initial import InitialState
 from dolfinx_slod.reduced.modal import Modes
 from dolfinx_slod.reduced.ports import Ports
 from dolfinx_slod.reduced.projection import Projection
-from dolfinx_slod.reduced.reaction import Reaction
+from dolfinx_slod.reduced.reaction import Pointwise, Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.steady import Steady
 from dolfinx_slod.reduced.trajectory import Trajectory
 from dolfinx_slod.reduced.transient import Forcing, Integration
-from dolfinx_slod.resources import blas_threads, cores_per_rank
+from dolfinx_slod.resources import blas_threads, cores_per_rank, require_memory
 from dolfinx_slod.space import SLODSpace
 from dolfinx_slod.space_request import SpaceRequest
 
@@ -38,6 +42,10 @@ from dolfinx_slod.space_request import SpaceRequest
 _FUNCTIONS = (200, 1200, 3400)
 #: Inputs may be as narrow as points, and so they make shorter waves than a source can.
 _FUNCTIONS_WITH_INPUTS = (200, 1700, 3400)
+#: The space for a singular form is built with a mass of this share of its diagonal added.
+_SHIFT = 1e-7
+#: A steady run holds about so many arrays with a row of coefficients for each case.
+_ARRAYS_PER_CASE = 5
 
 type Amplitudes = npt.ArrayLike | Callable[[float], npt.ArrayLike] | None
 type State = fem.Function | Callable[[Floats], npt.ArrayLike] | None
@@ -159,13 +167,25 @@ class ReducedModel:
         self._forms = a, m, damping
         self._digest = fine.digest(self._forms)
 
-        self._space, solver = request.granted(
-            _FUNCTIONS_WITH_INPUTS if len(ports.loads) > 1 else _FUNCTIONS
-        )
+        functions = _FUNCTIONS_WITH_INPUTS if len(ports.loads) > 1 else _FUNCTIONS
+        unshifted = None
+        try:
+            self._space, solver = request.granted(functions)
+        except (SingularError, NotDefiniteError):
+            if masses is None:
+                raise
+            # In time, the mass holds what `a` leaves loose, such as the turning of a free beam.
+            unshifted = assembler.element_matrices(a)
+            self._space, solver = request.granted(functions, _shifted(fine, m, unshifted, masses))
+        self._singular = unshifted is not None
         with blas_threads():
-            mass = None if masses is None else terms.Term.mass(solver.space, masses)
-            drag = None if dampings is None else terms.Term.of(solver.space, dampings)
-            self._projection = Projection(solver, ports, mass, drag)
+            weighted = solver.space.problem.operator.traits.weighted_rows
+            mass = None if masses is None else terms.Term.mass(solver.space, weighted(masses))
+            drag, stiffness = (
+                None if matrices is None else terms.Term.of(solver.space, weighted(matrices))
+                for matrices in (dampings, unshifted)
+            )
+            self._projection = Projection(solver, ports, mass, drag, stiffness)
         with blas_threads(cores_per_rank()):
             self._modes = Modes.of(self._projection) if mass else None
 
@@ -201,12 +221,20 @@ class ReducedModel:
             SLODError: If there is no steady state, or Newton's method does not find it.
         """
         self._require_unchanged()
+        if self._singular:
+            raise singular_problem()
         arguments.require_source(source, "x")
         sampled = SampledSource(self._projection.sampling, 1)
         with blas_threads():
             steady = self._steady
             with collective(self._fine.comm):
                 rows, several = arguments.steady_amplitudes(amplitudes, self._inputs)
+            require_memory(
+                self._fine.comm,
+                _ARRAYS_PER_CASE * rows.itemsize * len(rows) * self.dim,
+                "Solve fewer cases at a time.",
+            )
+            with collective(self._fine.comm):
                 run = steady(rows, source, self._reaction(reaction), sampled)
             return _checked(Response(run, single=not several), sampled)
 
@@ -291,7 +319,7 @@ class ReducedModel:
 
     def _reaction(self, g: Any) -> Reaction | None:
         problem = self._projection.trial.space.problem
-        return None if g is None else Reaction(g, self._projection.sampling, problem)
+        return None if g is None else Reaction(Pointwise(g), self._projection.sampling, problem)
 
     def _require_unchanged(self) -> None:
         if self._fine.comm.allreduce(self._fine.digest(self._forms) != self._digest, op=MPI.LOR):
@@ -311,6 +339,16 @@ class ReducedModel:
             raise SLODValueError(
                 f"`{method}` needs a mass form. Build the model as ReducedModel(a, m)."
             )
+
+
+def _shifted(
+    fine: Discretization, m: ufl.Form, matrices: Scalars, masses: Floats
+) -> Discretization:
+    """The problem with a slight multiple of the mass added, given both forms' element matrices."""
+    stiffness, mass = (fine.comm.allreduce(diagonal_sizes(x).sum()) for x in (matrices, masses))
+    return Discretization(
+        forms.shifted(fine.a, m, _SHIFT * stiffness / mass), fine.bcs, fine.options
+    )
 
 
 def _checked(response: Response, sampled: SampledSource) -> Response:

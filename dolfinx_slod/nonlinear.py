@@ -10,22 +10,17 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_slod.coarse.options import Options
-from dolfinx_slod.construct.newton_space import NewtonSpace
-from dolfinx_slod.errors import SLODError, SLODValueError, warn
+from dolfinx_slod.errors import SLODError, SLODValueError
 from dolfinx_slod.fem.discretization import Discretization, FormOptions
 from dolfinx_slod.fem.forms import Condition
 from dolfinx_slod.fem.newton_system import NewtonSystem, jacobian_of
 from dolfinx_slod.linalg import petsc
-from dolfinx_slod.linalg.direct import SolverOptions
+from dolfinx_slod.newton.driver import Newton
+from dolfinx_slod.newton.space import NewtonSpace
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.resources import blas_threads
-from dolfinx_slod.solve.petsc_pc import TwoLevelContext
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.space import build_space
-
-#: Unless the options say otherwise, GMRES restarts after so many steps and gives up after so many.
-_RESTART = 100
-_MOST_STEPS = 1000
 
 
 class NonlinearProblem:
@@ -33,6 +28,8 @@ class NonlinearProblem:
 
     This is PETSc's SNES, with GMRES and the two-level preconditioner of `SLODSpace.configure_pc`.
     The space is built for the first Jacobian, and renewed when it has come to cost too many steps.
+    An LU factorization takes its place where that is quicker, and where the space fails. The SNES
+    stops by its own tolerances, but not before each component is within 1e-6 of its span.
 
     Args:
         F: The residual.
@@ -83,62 +80,27 @@ class NonlinearProblem:
         """Check the problem, and set up the SNES."""
         if P is not None:
             raise SLODValueError("SLOD has no use for a preconditioning form. Leave out `P`.")
-        options = Options.checked(
-            layers=layers,
-            tol=tol,
-            method="slod",
-            harmonics=None,
-            sources=sources,
-            periodic=False,
-            progress=progress,
-            solver=SolverOptions(),
-        )
+        options = Options.checked(layers=layers, tol=tol, sources=sources, progress=progress)
         compiler = FormOptions(form_compiler_options, jit_options, entity_maps)
         fine = Discretization(jacobian_of(F, u, J), bcs, compiler)
         self._u = u
-        self._system = system = NewtonSystem(fine, F, u)
-        self._space = NewtonSpace(
-            partial(_first_space, fine, u, coarse, replace(options, iterated=True))
-        )
-
-        self._snes = snes = PETSc.SNES().create(system.A.comm)
-        snes.setFunction(system.residual, system.b)
-        snes.setJacobian(partial(_jacobian, system, self._space), system.A)
-        ksp = snes.getKSP()
-        ksp.setType(PETSc.KSP.Type.GMRES)
-        ksp.setGMRESRestart(_RESTART)
-        ksp.setTolerances(max_it=_MOST_STEPS)
-        ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-        ksp.getPC().setPythonContext(TwoLevelContext(self._space.solver))
+        self._bcs = bcs if isinstance(bcs, list) else fine.bcs  # DOLFINx follows the user's list.
         prefix = petsc_options_prefix or "slod_nonlinear_"
-        for name in "Abx":
-            getattr(system, name).setOptionsPrefix(f"{prefix}{name}_")
-        with petsc.options(snes, prefix, petsc_options or {}):
-            snes.setFromOptions()
+        self._system = system = NewtonSystem(fine, F, u, prefix)
+        build = partial(_first_space, system, u, coarse, replace(options, iterated=True))
+        wants_space = sources != "auto" or any(x is not None for x in (coarse, layers, tol))
+        self._newton = Newton(system, NewtonSpace(build), wants_space=wants_space)
+        with petsc.options(self.solver, prefix, petsc_options or {}):
+            self.solver.setFromOptions()
 
     def solve(self) -> fem.Function:
         """Solve from the present values of `u`, and return it.
 
         As in DOLFINx, `solver` tells whether it has converged. If not, there is a `SLODWarning`.
         """
-        system, snes = self._system, self._snes
-        system.start()
-        with blas_threads(), petsc.python_errors():
-            snes.solve(None, system.x)
-            system.show(system.x)
-            while (
-                snes.reason == snes.ConvergedReason.DIVERGED_LINEAR_SOLVE
-                and snes.its
-                and self._space.renew()
-            ):
-                snes.solve(None, system.x)
-                system.show(system.x)
-        if snes.reason < 0:
-            warn(
-                f"Newton's method ended with {petsc.reason_name(snes)}, so `u` is no solution. "
-                "Start nearer to one, as by taking the load in steps, or try another "
-                "`snes_linesearch_type`."
-            )
+        self._take_conditions()
+        with blas_threads():
+            self._newton.solve()
         return self._u
 
     @property
@@ -149,7 +111,7 @@ class NonlinearProblem:
     @property
     def solver(self) -> PETSc.SNES:
         """The SNES."""
-        return self._snes
+        return self._newton.snes
 
     @property
     def F(self) -> fem.Form:
@@ -182,22 +144,28 @@ class NonlinearProblem:
 
     preconditioner = P_mat
 
+    def _take_conditions(self) -> None:
+        """Take up changes of the list `bcs`. Other Dirichlet dofs need another space."""
+        fine = self._system.fine
+        present = fine.with_conditions(self._bcs)
+        if present.periodic_axes != fine.periodic_axes:
+            raise SLODValueError(
+                "The PeriodicBC in `bcs` has changed, and with it the size of the vectors. Make a "
+                "new NonlinearProblem."
+            )
+        if present is not fine:
+            self._system.fine = present
+            self._newton.space.discard()
 
-def _jacobian(
-    system: NewtonSystem, space: NewtonSpace, snes: PETSc.SNES, x: PETSc.Vec, *_: Any
-) -> None:
-    system.jacobian(x)
-    space.note(snes.getKSP().its)
 
-
-def _first_space(fine: Discretization, u: fem.Function, coarse: Coarse, options: Options) -> Solver:
+def _first_space(system: NewtonSystem, u: fem.Function, coarse: Coarse, options: Options) -> Solver:
     """That of the present Jacobian, or if that is not elliptic on each cell, of the one at rest."""
     try:
-        return build_space(fine, coarse, options)
+        return build_space(system.fine, coarse, options)
     except SLODError:
         values = u.x.array.copy()
         u.x.array[:] = 0
         try:
-            return build_space(fine, coarse, options)
+            return build_space(system.fine, coarse, options)
         finally:
             u.x.array[:] = values

@@ -30,13 +30,6 @@ from dolfinx_slod.space import SLODSpace, build_space
 _DEFAULT_RTOL = 1e-5
 
 
-class _Default(str):
-    """A default value that can be told from the same string given by the user."""
-
-
-_DEFAULT_METHOD = _Default("slod")
-
-
 class LinearProblem:
     """Solve a(u, v) = L(v) by SLOD, with the arguments of `dolfinx.fem.petsc.LinearProblem`.
 
@@ -93,7 +86,7 @@ class LinearProblem:
         coarse: Coarse = None,
         layers: int | None = None,
         tol: float | None = None,
-        method: str = _DEFAULT_METHOD,
+        method: str | None = None,
         harmonics: str | RandomHarmonics | SteklovHarmonics | None = None,
         periodic: bool = False,
         progress: bool | None = None,
@@ -103,7 +96,7 @@ class LinearProblem:
         """Check the problem."""
         if P is not None:
             raise SLODValueError("SLOD has no use for a preconditioning form. Leave out `P`.")
-        own_solution = layers is not None or method is not _DEFAULT_METHOD or harmonics is not None
+        own_solution = layers is not None or method is not None or harmonics is not None
         if sources is None:
             sources = "constant" if own_solution or coarse is not None or tol else "auto"
         options = Options.checked(
@@ -267,14 +260,9 @@ class LinearProblem:
 
     def _take_conditions(self) -> None:
         """Take up changes of the list `bcs`. Other Dirichlet dofs need another space."""
-        fine = self._fine
-        if fine.comm.allreduce(fine.bcs == self._bcs, op=MPI.LAND):
-            return
-        other = Discretization(fine.a, self._bcs, fine.options)
-        if other.has_dofs_of(fine):
-            fine.take_conditions(other)
-        else:
-            self._fine = other
+        present = self._fine.with_conditions(self._bcs)
+        if present is not self._fine:
+            self._fine = present
             self._reuse = None
 
     def _show(self, reuse: Reuse) -> None:

@@ -5,7 +5,8 @@ import os
 import re
 import resource
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,31 @@ _LOCAL_SIZES = (
     "MV2_COMM_WORLD_LOCAL_SIZE",
     "PALS_LOCAL_SIZE",
 )
+#: Where OpenMP and Slurm limit the threads of a rank.
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+
+_allowed_blas = ContextVar("allowed_blas_threads", default=0)
 
 
-def blas_threads(count: int = 1) -> AbstractContextManager[Any]:
-    """Limit BLAS within a block. Threads slow our small matrices down, and compete with ranks."""
+@contextmanager
+def blas_threads(count: int = 1) -> Iterator[None]:
+    """Limit BLAS within a block. Threads slow our small matrices down, and compete with ranks.
+
+    An inner block may ask for more threads than an outer one, but gets no more than the user had
+    allowed before the outermost.
+    """
+    present = (library.num_threads for library in _blas().lib_controllers)
+    allowed = _allowed_blas.get() or max(present, default=1)
+    token = _allowed_blas.set(allowed)
+    try:
+        with limit_blas(min(count, allowed)):
+            yield
+    finally:
+        _allowed_blas.reset(token)
+
+
+def limit_blas(count: int = 1) -> AbstractContextManager[Any]:
+    """Limit BLAS at once, and until the end of the block if the result is used as one."""
     return _blas().limit(limits=count)
 
 
@@ -35,16 +57,15 @@ def cores_per_rank() -> int:
     """The threads that this rank can run without taking the cores of others. Not collective.
 
     It shares the cores that it may run on with each rank of its machine that is not known to be
-    bound elsewhere, and a CPU quota with all of them. `OMP_NUM_THREADS` can only lower the result.
+    bound elsewhere, and a CPU quota with all of them. The environment can only lower the result.
     """
     ranks = _ranks_on_machine()
     cores = _cores_of(os.getpid())
     rivals = max(1, ranks - _siblings_bound_elsewhere(cores)) if ranks > 1 else 1
     limits = [len(cores) // rivals]
     limits += [int(quota / ranks) for quota in _cpu_quotas()]
-    outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
-    if requested := _integer(outermost):
-        limits.append(requested)
+    requests = (_integer(os.environ.get(name, "").split(",")[0]) for name in _THREAD_LIMITS)
+    limits += filter(None, requests)
     return max(1, min(limits))
 
 
@@ -60,9 +81,18 @@ def require_memory(comm: MPI.Comm, needed: float, cure: str) -> None:
         for wanted, available in ((together, _free_on_machine()), (needed, _free_in_process())):
             if wanted > available:
                 raise TooLargeError(
-                    f"The build needs about {describe_bytes(wanted)} of memory, and "
+                    f"This needs about {describe_bytes(wanted)} of memory, and "
                     f"{describe_bytes(available)} is available. {cure}"
                 )
+
+
+def fits_in_memory(comm: MPI.Comm, needed: float) -> bool:
+    """Whether `require_memory` would let so many bytes through. Collective."""
+    try:
+        require_memory(comm, needed, "")
+    except TooLargeError:
+        return False
+    return True
 
 
 def spare_memory() -> float:

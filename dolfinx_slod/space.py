@@ -40,6 +40,10 @@ class SLODSpace:
     of a localization error, which falls super-exponentially with `layers`, and of a term of order
     H^(p + 2) for smooth loads, where p is the degree of the `sources`.
 
+    If none of `layers`, `tol`, `method` and `harmonics` is given, the space checks itself. It
+    starts with two layers, grows until its localization error is within 1e-2, and iterates on a
+    solution that is poor all the same.
+
     The space is a snapshot of `a` and of the set of Dirichlet dofs. Loads and Dirichlet values
     may change between solves, and `update` follows the coefficients. Under MPI, call every member
     on all ranks, except `dim`, `partition` and `repr`.
@@ -52,11 +56,11 @@ class SLODSpace:
             `Mesh`, whose cells take the fine cells whose midpoints they hold; cell `MeshTags`
             or an integer array over the owned cells; `None`, for agglomerates of a good size.
         layers: The oversampling ℓ: how many layers of coarse cells surround the centre of a
-            patch. It is 2 unless it is given, `tol` is, or `sources` is `"auto"`.
+            patch. With a `method` or `harmonics` and no `tol`, it is 2 unless it is given.
         tol: The relative localization error to reach. Patches grow and functions are added where
             needed. `layers`, if also given, caps the patches.
-        method: `"slod"`, stable on any partition; `"slod-grouped"`, the paper's appendix B, on
-            Cartesian partitions; `"lod"`; or `"lod-stabilized"`.
+        method: `"slod"` or `None`, stable on any partition; `"slod-grouped"`, the paper's
+            appendix B, on Cartesian partitions; `"lod"`; or `"lod-stabilized"`.
         harmonics: How the harmonic functions Y of a patch are represented: `"exact"` or `None`,
             `"random"`, `"steklov"`, or a `RandomHarmonics` or `SteklovHarmonics`.
         periodic: The operator is the same in every coarse box, so solve only the distinct
@@ -88,7 +92,7 @@ class SLODSpace:
         coarse: Coarse = None,
         layers: int | None = None,
         tol: float | None = None,
-        method: str = "slod",
+        method: str | None = None,
         harmonics: str | RandomHarmonics | SteklovHarmonics | None = None,
         periodic: bool = False,
         progress: bool | None = None,
@@ -150,8 +154,9 @@ class SLODSpace:
             u: Where to put the solution. A new function is made otherwise.
             variant: `"galerkin"`, or `"collocation"` for the paper's remark 5.1.
             rtol: Iterate on towards the fine solution, to this relative error.
-            check: Give a `SLODWarning` if the solution of `method="slod"` is poor. An error of
-                10% always warns, and one under 1% never does.
+            check: Look whether the solution of `method="slod"` is poor. An error of 10% always is,
+                and one under 1% never. A space that checks itself then iterates, and any other
+                gives a `SLODWarning`.
 
         Returns:
             The solution, in the function space of `a`.
@@ -192,8 +197,9 @@ class SLODSpace:
     def solve_averages(self, sources: npt.ArrayLike) -> Scalars:
         """The solution's average on each coarse cell, for a source that is constant on each.
 
-        This works on the coarse scale alone, so it does not look whether `a` has changed.
-        Dirichlet values count; each change of them costs one ordinary solve.
+        After its first call this works on the coarse scale, and so does its check. A result that
+        the check leaves in doubt takes an ordinary `solve`, as does each change of the Dirichlet
+        values.
 
         Args:
             sources: Shape `(n,)`, or `(n, k)` for k problems, over `partition.owned`. In a
@@ -201,9 +207,13 @@ class SLODSpace:
 
         Returns:
             Averages, in the shape of `sources`.
+
+        Raises:
+            SLODError: If `a` has changed since the build.
         """
-        data = self._handle.current().space.problem.fine.boundary_values()
-        return self._handle.remembered(AverageSolver)(sources, data)
+        data = self._fitting().space.problem.fine.boundary_values()
+        with blas_threads():
+            return self._handle.remembered(AverageSolver)(sources, data)
 
     def estimate_error(self, L: Load, uh: fem.Function) -> float:
         """The relative error of `uh` against the fine solution for the load `L`.
@@ -285,9 +295,7 @@ class SLODSpace:
         """
         handle = self._handle
         handle.current()
-        pc.setType(PETSc.PC.Type.NONE)  # So that it is set up anew.
-        pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonContext(TwoLevelContext(lambda: handle.solver))
+        TwoLevelContext(lambda: handle.solver).install(pc)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to one HDF5 file. An earlier file is replaced only by a whole one."""

@@ -9,7 +9,6 @@ from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.construct.handle import Handle
 from dolfinx_slod.errors import SLODTypeError, SLODValueError
 from dolfinx_slod.fem.discretization import Discretization, FormOptions
-from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.space import SLODSpace, build_space
@@ -20,6 +19,8 @@ class SpaceRequest:
 
     Attributes:
         fine: The form and its conditions.
+        has_space: Whether the user has given a space.
+        is_specific: Whether they have given that, or any option for one.
     """
 
     def __init__(
@@ -36,17 +37,15 @@ class SpaceRequest:
     ) -> None:
         """Refuse options that make no sense, and a space for another problem."""
         self._given = space
+        self.has_space = space is not None
+        self.is_specific = any(x is not None for x in (space, coarse, sources, layers, tol))
         self._coarse = coarse
         self._suited = sources is None
         self._options = Options.checked(
             layers=layers,
             tol=tol,
-            method="slod",
-            harmonics=None,
             sources="auto" if sources is None else sources,
-            periodic=False,
             progress=progress,
-            solver=SolverOptions(),
         )
         if space is None:
             self.fine = Discretization(a, bcs, compiler)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from dolfinx_slod.resources import blas_threads, cores_per_rank
+from dolfinx_slod.resources import blas_threads, cores_per_rank, limit_blas
 
 #: A quicker step is mostly Python, which threads take turns at, and lose time by.
 _WORTH_THREADS = 1.5e-3
@@ -36,7 +36,7 @@ def in_threads[S, T](step: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         yield from map(step, items[done:])
         return
     with blas_threads():  # A BLAS that is built on OpenMP has a limit for each thread.
-        pool = ThreadPoolExecutor(cores, initializer=blas_threads)
+        pool = ThreadPoolExecutor(cores, initializer=limit_blas)
         try:
             yield from pool.map(step, items[done:])
         finally:

@@ -19,12 +19,14 @@ FURTHER = [
     "solve/test_coarse_space.py",
     "test_drop_in.py",
     "test_nonlinear.py",
+    "test_nonlinear_habits.py",
+    "eigen/test_nothing_missed.py",
     "test_periodic_bc.py",
     "solve/test_weak_terms.py",
     "reduced/test_model.py",
     "reduced/test_reaction.py",
-    "reduced/test_eigenpairs.py::test_multiple_values_and_their_functions",
-    "reduced/test_eigenpairs.py::test_the_ground_state_in_a_box",
+    "eigen/test_eigenpairs.py::test_multiple_values_and_their_functions",
+    "eigen/test_eigenpairs.py::test_the_ground_state_in_a_box",
     "construct/test_update.py::test_a_loaded_space",
     "construct/test_reuse.py::test_the_space_is_a_new_one_that_fits_after_a_change_on_one_rank",
 ]
@@ -33,6 +35,7 @@ SLOW = [
     *("scalable", "spe10", "rough", "linear_dirichlet", "point_source", "oscillating"),
     *("backward_euler", "convergence_rates", "period_cell", "capped", "random_problems"),
     *("cubic_reaction", "a_failure_says", "then_renewed", "no_false_alarm"),
+    *("one_after_another", "stiff_inclusions", "a_periodic_solid"),
     *("a_space_that_exists", "an_offset_does_not_spoil"),
 ]
 
@@ -67,6 +70,28 @@ def test_the_space_does_not_depend_on_the_ranks(tmp_path):
     assert runs[1]["loaded"] == pytest.approx(runs[1]["agglomerates"], rel=1e-6)
     assert runs[2] == pytest.approx(runs[1], rel=1e-4)
     assert runs[3] == pytest.approx(runs[1], rel=1e-4)
+
+
+def test_ranks_with_different_processors_agree_on_the_rigid_modes():
+    script = """
+import os
+from mpi4py import MPI
+os.environ["OPENBLAS_CORETYPE"] = ("Haswell", "Sandybridge")[MPI.COMM_WORLD.rank]
+import dolfinx_slod as slod
+from problems import box, elasticity, integrate, random_values
+from ufl import dx, inner
+problem = elasticity(box(24), 0.1 + random_values(12))
+m = inner(*problem.arguments) * dx
+for options in ({}, {"coarse": 9}):
+    values, modes = slod.eigenpairs(problem.a, m, 5, **options)
+    for value, mode in zip(values, modes):
+        assert abs(problem.energy(mode) ** 2 - value) < 1e-8 * values[-1]
+        assert abs(integrate(inner(mode, mode) * dx) - 1) < 1e-8
+model = slod.ReducedModel(problem.a, m, coarse=9)
+fall = model.wave([0, 1], source=lambda x, t: 0 * x[:2] + 2).function()
+print(abs(fall.x.array - 1).max() < 1e-6)
+"""
+    assert launch(2, "-m", "mpi4py", "-c", script).count("True") == 2
 
 
 def test_a_compiler_that_fails_on_one_rank_is_an_error_on_all(tmp_path):

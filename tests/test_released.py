@@ -73,8 +73,12 @@ SIGNATURES = {
     "study.map_sigma": "a, *, bcs=(), coarse, layers, sources='constant'",
 }
 
-#: Defaults that may take another value, which selects the same thing.
-OTHER_DEFAULTS = {"LinearProblem": {"method": None}}
+#: Defaults that may become `None`, which leaves the choice to the library.
+OTHER_DEFAULTS = {
+    "LinearProblem": {"method": None},
+    "PeriodicSpace": {"layers": None},
+    "SLODSpace": {"method": None},
+}
 
 #: The documented attributes and properties of each class.
 ATTRIBUTES = {

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from mpi4py import MPI
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from dolfinx_slod import SLODError, resources
 
@@ -17,7 +18,7 @@ class Machine:
         self.root = root
         self.monkeypatch = monkeypatch
         monkeypatch.setattr(resources, "_PROC", root / "proc")
-        for name in (*resources._LOCAL_SIZES, "OMP_NUM_THREADS", "SLURM_STEP_NUM_TASKS"):
+        for name in (*resources._LOCAL_SIZES, *resources._THREAD_LIMITS, "SLURM_STEP_NUM_TASKS"):
             monkeypatch.delenv(name, raising=False)
         self.write("proc/meminfo", "MemTotal: 99000000 kB\nMemAvailable: 62500000 kB")
 
@@ -135,3 +136,16 @@ def test_ranks_share_a_quota(machine, version, quota, threads):
     machine.limit_time(version, "pod/container", None)
     machine.limit_time(version, "pod", quota)
     assert resources.cores_per_rank() == threads
+
+
+def test_slurms_share_limits_the_threads(machine, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)))
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
+    assert resources.cores_per_rank() == 3
+
+
+@pytest.mark.parametrize("allowed", [1, 2])
+def test_blas_gets_no_more_threads_than_the_user_allows(allowed):
+    with threadpool_limits(allowed, "blas"), resources.blas_threads(), resources.blas_threads(8):
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    assert max(pool["num_threads"] for pool in pools) == allowed

@@ -3,10 +3,16 @@
 import math
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.resources import require_memory
+
+#: The mesh of a window and its element matrices take at least so much memory for each fine cell.
+_BYTES_PER_CELL = 500
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,8 @@ def whole(grid: Floats, *, refinement: int, box_size: int) -> Window:
 
 def _refined(grid: Floats, refinement: int, start: Ints, cells: Ints) -> Floats:
     """The values on a box of fine cells."""
+    needed = _BYTES_PER_CELL * math.prod(cells.tolist())
+    require_memory(MPI.COMM_SELF, needed, "Lower `box_size`, `layers` or `refine`.")
     indices = [(first + np.arange(n)) // refinement for first, n in zip(start, cells, strict=True)]
     return grid[np.ix_(*indices[::-1])]
 

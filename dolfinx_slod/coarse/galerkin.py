@@ -83,6 +83,14 @@ class Galerkin:
         solve = self.solve_exactly if exactly else self.solve
         return self.basis.prolong(solve(self.restrict(load)))
 
+    def project_transposed(self, load: Scalars) -> Scalars:
+        """The transpose of the exact `project`, applied to a broken load."""
+        solver = self.solve_exactly
+        coefficients = self.matrix.through(solver.ksp.solveTranspose, self.basis.restrict(load))
+        if self._conjugate:
+            return self.basis.prolong(coefficients.conj()).conj()
+        return self.basis.prolong(coefficients)
+
     def is_dependent(self, sources: Sources, *, exactly: bool) -> bool:
         """Whether the basis is nearly dependent. A singular form is refused.
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
@@ -21,18 +23,32 @@ type CellMatrix = Callable[[int], BlockMatrix | sparse.csr_array]
 def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
     """The sum of the element matrices, with the identity at dofs that are held. Collective."""
     layout = operator.layout
-    comm = layout.comm
-    starts = ownership(comm, layout.dof_count)
+    dofs = np.where(layout.sharing > 0, layout.dofs, -1)
+    return summed_matrix(layout.comm, operator.matrix, dofs, layout.dof_count, layout.held)
+
+
+def summed_matrix(
+    comm: MPI.Comm, blocks: BlockMatrix, places: Ints, owned: int, held: Ints
+) -> PETSc.Mat:
+    """The sum of some blocks, with so many `owned` rows on this rank. Collective.
+
+    Args:
+        comm: The ranks.
+        blocks: This rank's blocks.
+        places: The global row and column of each of their dofs, or −1 to leave it out.
+        owned: The number of this rank's rows.
+        held: Those of its rows that get a 1 on the diagonal.
+    """
+    starts = ownership(comm, owned)
     first = starts[comm.rank]
 
     # Sum within this rank first, so that few entries travel. The dofs of others come last.
-    owned = layout.dof_count
-    numbers = layout.dofs - first
-    foreign = (numbers < 0) | (numbers >= owned)
-    others, places = np.unique(layout.dofs[foreign], return_inverse=True)
-    numbers[foreign] = owned + places
-    numbers[layout.sharing == 0] = -1
-    summed = operator.matrix.summed(numbers, owned + len(others))
+    numbers = places - first
+    foreign = (places >= 0) & ((numbers < 0) | (numbers >= owned))
+    others, among_others = np.unique(places[foreign], return_inverse=True)
+    numbers[foreign] = owned + among_others
+    numbers[places < 0] = -1
+    summed = blocks.summed(numbers, owned + len(others))
     dofs = petsc.indices(np.append(first + np.arange(owned), others))
     end = summed.indptr[owned]
     arrays = summed.data[:end], dofs[summed.indices[:end]], summed.indptr[: owned + 1]
@@ -42,7 +58,6 @@ def fine_matrix(operator: BrokenOperator) -> PETSc.Mat:
     triples = others[leaving.row], dofs[leaving.col], leaving.data
     owners = owners_of(triples[0], starts)
     rows, columns, entries = (deliver(comm, owners, array) for array in triples)
-    held = layout.held
     rows = petsc.indices(np.append(rows - first, held))
     columns = petsc.indices(np.append(columns, first + held))
     entries = np.append(entries, np.ones(len(held)))

@@ -20,6 +20,7 @@ from scipy import sparse
 from dolfinx_slod.arrays import Bools, Floats, Scalars
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.fem.checks import diagonal_sizes
+from dolfinx_slod.linalg.communicator import decided
 from dolfinx_slod.partition.exchange import reduce_by_label
 from dolfinx_slod.partition.parts import Parts
 from dolfinx_slod.patches.operator import BrokenOperator
@@ -39,9 +40,13 @@ _ZERO = 1e-14
 _IMBALANCE = 1e-5
 
 
-def singular_problem() -> SLODValueError:
+class SingularError(SLODValueError):
+    """The problem has no unique solution."""
+
+
+def singular_problem() -> SingularError:
     """The refusal of a problem without a unique solution."""
-    return SLODValueError(
+    return SingularError(
         "The problem is singular, to working precision. Check that the boundary conditions hold "
         "every part, that a matrix-valued coefficient has full rank, and that a wave number is "
         "not a resonance of the whole domain."
@@ -151,6 +156,7 @@ class NullSpace:
             basis = basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ inertias[part] @ basis)).T
             energy = basis.T @ energies[part] @ basis
             bases[part] = basis @ np.linalg.eigh(energy.real + energy.imag)[1]
+        bases |= self._comm.bcast(bases)  # Another processor may choose other eigenvectors.
 
         self.modes = _by_part(parts, bases, motions)
         self._reactions = _by_part(parts, bases, all_forces)
@@ -231,7 +237,7 @@ def _free_motions(operator: BrokenOperator, parts: Parts) -> dict[int, Floats]:
     if layout.periodic:  # A motion that jumps from face to face is held too.
         jumps = parts.motions - layout.from_dofs.gather(layout.from_dofs.insert(parts.motions))
         holds += parts.grams(parts.of_dofs, jumps, jumps)
-    values = np.linalg.eigvalsh(holds)
+    values = decided(layout.comm, np.linalg.eigvalsh, holds)
     loose = values[:, 0] <= _ZERO * values[:, -1]
     if not loose.any():
         return {}
@@ -251,7 +257,7 @@ def _free_motions(operator: BrokenOperator, parts: Parts) -> dict[int, Floats]:
     def unresisted(matrices: Scalars) -> dict[int, Floats]:
         forces = (matrices @ motions).reshape(-1, parts.motions.shape[1])
         squares = parts.grams(labels.repeat(matrices.shape[1]), forces.conj(), forces).real
-        values, vectors = np.linalg.eigh(holds + squares)
+        values, vectors = decided(layout.comm, np.linalg.eigh, holds + squares)
         free = values <= noise[:, None] + _ZERO * values[:, -1:]
         floating = np.flatnonzero(loose & free.any(axis=1)).tolist()
         return {part: vectors[part][:, free[part]] for part in floating}

@@ -11,6 +11,8 @@ from dolfinx_slod.patches.sources import DEGREES
 
 #: What `sources="auto"` aims at without `tol`.
 DEFAULT_ACCURACY = 1e-3
+#: The tolerance of a space whose kind is left to the library.
+_DEFAULT_TOL = 1e-2
 
 _HARMONICS: dict[str, Harmonics] = {
     "exact": None,
@@ -26,6 +28,7 @@ class Options:
     Attributes:
         layers: As given. With `tol` it is a cap.
         tol: The localization error to reach.
+        default: Whether none of `layers`, `tol`, `method` and `harmonics` was given.
         method: A name in the table of methods.
         harmonics: How harmonic functions are represented.
         degree: The degree of the sources; `None` if they are left to the library.
@@ -39,6 +42,7 @@ class Options:
 
     layers: int | None = None
     tol: float | None = None
+    default: bool = False
     method: str = "slod"
     harmonics: Harmonics = None
     degree: int | None = 0
@@ -54,14 +58,16 @@ class Options:
         *,
         layers: int | None,
         tol: float | None,
-        method: str,
-        harmonics: str | Harmonics,
         sources: str,
-        periodic: bool,
         progress: bool | None,
-        solver: SolverOptions,
+        method: str | None = None,
+        harmonics: str | Harmonics = None,
+        periodic: bool = False,
+        solver: SolverOptions | None = None,
     ) -> Self:
         """Refuse what makes no sense."""
+        default = all(option is None for option in (layers, tol, method, harmonics))
+        method = "slod" if method is None else method
         require_choice("method", method, METHODS)
         require_choice("sources", sources, (*DEGREES, "auto"))
         if not isinstance(harmonics, RandomHarmonics | SteklovHarmonics | None):
@@ -70,24 +76,33 @@ class Options:
         options = cls(
             layers=None if layers is None else require_integer("layers", layers),
             tol=None if tol is None else require_tolerance("tol", tol),
+            default=default,
             method=str(method),
             harmonics=harmonics,
             degree=None if sources == "auto" else DEGREES.index(sources),
             periodic=bool(periodic),
             progress=progress,
-            solver=solver,
+            solver=solver or SolverOptions(),
         )
         options._require_fit_with_method()
         return options
 
     @property
+    def promise(self) -> float | None:
+        """The error that solutions in the space are held to, if they are."""
+        return self.tol or (_DEFAULT_TOL if self.default else None)
+
+    @property
     def target(self) -> float | None:
-        """The error that the build measures and adapts the space to, if it does."""
-        left_open = (
-            self.degree is None and self.layers is None and not self.iterated and not self.functions
-        )
+        """The error that the build measures and adapts the space to, if it does.
+
+        An iteration and a reduced problem control their own errors, so they need only a `tol`.
+        """
+        if self.tol or self.iterated or self.functions:
+            return self.tol
+        left_open = self.degree is None and self.layers is None
         adaptive = METHODS[self.method].controlled and not self.periodic
-        return self.tol or (DEFAULT_ACCURACY if left_open and adaptive else None)
+        return DEFAULT_ACCURACY if left_open and adaptive else self.promise
 
     def _require_fit_with_method(self) -> None:
         method = METHODS[self.method]

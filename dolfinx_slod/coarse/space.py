@@ -79,9 +79,10 @@ class CoarseSpace:
     def source(self, i: int) -> Any:
         """Its source, as a DOLFINx function. Collective."""
         sources = self.problem.sources
-        strengths = self.problem.operator.traits.sign * self.basis.strengths_of(self.basis.unit(i))
+        strengths = self.basis.strengths_of(self.basis.unit(i))
+        factors = self.problem.operator.traits.factors(self.problem.layout.components)
         return self.problem.assembler.broken_function(
-            sources.degree, lambda points: sources.evaluate(strengths, points)
+            sources.degree, lambda points: sources.evaluate(strengths, points) / factors
         )
 
     def reduce(self, form: Any) -> PETSc.Mat | PETSc.Vec:

@@ -126,7 +126,7 @@ class _Search:
         can_grow, can_add = candidates.remedies(
             last.layers < (options.layers or layout.coarse.count)
         )
-        can_add &= options.tol is not None  # Only `tol` may cost a space its collocation.
+        can_add &= found.error > (options.promise or np.inf)  # It costs a space its collocation.
         indicators = candidates.indicators(
             basis, found.usage, self._probes.moments(problem.sources)
         )
@@ -192,6 +192,15 @@ def adapt(problem: PartitionedProblem, options: Options, layers: int) -> Solver:
         warn(f"{aim} was not reached: the localization error is {least_error:.2e}. {cure}.")
     release_freed_memory()
     return best
+
+
+def measured(solver: Solver) -> Solver:
+    """A space that was built without a search, held against its target. Collective."""
+    space = solver.space
+    assert space.options.target is not None
+    found = Probes(solver, None, space.options.target).measure(space.galerkin)
+    met = found.error <= space.options.target
+    return Solver(replace(space, met=met, effectivity=found.effectivity), solver)
 
 
 def readapt(old: CoarseSpace, problem: PartitionedProblem, chosen: Bools) -> CoarseSpace | None:

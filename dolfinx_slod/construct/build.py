@@ -13,7 +13,7 @@ from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.construct import feasibility
-from dolfinx_slod.construct.adaptivity import adapt
+from dolfinx_slod.construct.adaptivity import adapt, measured
 from dolfinx_slod.construct.local_problems import no_functions, solve_patches, specs
 from dolfinx_slod.construct.rounding import round_if_harmless
 from dolfinx_slod.errors import SLODValueError, log, warn
@@ -75,9 +75,18 @@ def build_on(
     problem: PartitionedProblem, options: Options, layers: int, wrap: Wrapper | None = None
 ) -> Solver:
     """Solve all patches, with so many layers to start with. Collective."""
-    if options.target is not None:
-        return adapt(problem, options, layers)
+    if options.target is None:
+        return _with_layers(problem, options, layers, wrap)
+    if wrap is not None:  # The search treats each patch on its own, so it cannot translate.
+        solver = measured(_with_layers(problem, options, layers, wrap))
+        if solver.space.met:
+            return solver
+    return adapt(problem, options, layers)
 
+
+def _with_layers(
+    problem: PartitionedProblem, options: Options, layers: int, wrap: Wrapper | None
+) -> Solver:
     layout = problem.layout
     for attempt, spec in enumerate(specs(problem, options, layers)):
         plan = METHODS[options.method].plan(spec)

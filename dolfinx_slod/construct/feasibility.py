@@ -14,7 +14,7 @@ from dolfinx_slod.partition.graphs import neighbourhoods
 from dolfinx_slod.partition.labels import too_fine
 from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.sources import Sources
-from dolfinx_slod.resources import require_memory
+from dolfinx_slod.resources import cores_per_rank, require_memory
 
 #: With more coarse cells per free node than this, patches have fewer dofs than sources.
 _DENSEST = 0.75
@@ -69,7 +69,8 @@ def require_fit(operator: BrokenOperator, sizes: Sizes) -> None:
         condensed = min(len(layout), sizes.count * cells) * (sizes.shared**2 + factor)
         coarse = 8 * sizes.count * sizes.sources**2 * min(2**d * cells, layout.coarse.count)
         patch = patch_entries(d, largest, sizes.shared, sizes.sources * largest)
-        while_solving = 2 * pieces * sizes.shared + condensed + patch
+        at_once = min(cores_per_rank(), sizes.count)  # Each thread solves a patch.
+        while_solving = 2 * pieces * sizes.shared + condensed + at_once * patch
         entries = max(while_solving, pieces * sizes.dofs + max(pieces * sizes.shared, coarse))
     require_memory(
         layout.comm,
@@ -98,7 +99,7 @@ def require_modes(harmonics: Harmonics, traits: Traits, sources: int) -> None:
 
 def require_steklov_modes(traits: Traits, purpose: str, cure: str) -> None:
     """Refuse a form that has no Steklov eigenproblem."""
-    if not (traits.symmetric and traits.real):
+    if traits.weights or not (traits.symmetric and traits.real):
         raise SLODValueError(
             f"The form is not symmetric, or not real, and {purpose} needs both. {cure}"
         )

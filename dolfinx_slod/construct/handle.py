@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 from dolfinx_slod.coarse.matrices import galerkin_matrix
 from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.errors import warn
+from dolfinx_slod.fem import checks
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.resources import describe_bytes
@@ -112,9 +114,14 @@ def _prolongation(space: CoarseSpace) -> PETSc.Mat:
 
 
 def _matrix(space: CoarseSpace) -> PETSc.Mat:
-    """PᵀAP for the user's own form: with its sign, and without springs or conjugates."""
+    """PᵀAP for the user's own form: with its sign, and no springs, weights or conjugates."""
     operator = space.problem.operator
-    if space.problem.null_space.count or operator.traits.hermitian:
+    if operator.traits.weights:
+        unweighted = checks.scaled_rows(operator.matrices, np.reciprocal(operator.traits.weights))
+        operator = replace(
+            operator, matrices=unweighted, traits=replace(operator.traits, symmetric=False)
+        )
+    if space.problem.null_space.count or operator.traits.hermitian or operator.traits.weights:
         matrix = galerkin_matrix(space.basis, operator, conjugate=False)
     else:
         matrix = space.galerkin.matrix.matrix.copy()

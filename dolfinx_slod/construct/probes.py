@@ -15,7 +15,7 @@ from dolfinx_slod.coarse.space import Effectivity
 from dolfinx_slod.construct.reference import fine_solutions, source_loads
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.patches.sources import Sources
-from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.norms import Norms, worst
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.substructuring import is_affordable
 
@@ -46,7 +46,7 @@ class Measurement:
 class Probes:
     """The problems for f = 1, and for random combinations of the polynomial sources."""
 
-    def __init__(self, solver: Solver, condenser: Condenser, tol: float) -> None:
+    def __init__(self, solver: Solver, condenser: Condenser | None, tol: float) -> None:
         """Solve them well within `tol`, with the help of a first space or its cells. Collective."""
         self._problem = problem = solver.space.problem
         operator = problem.operator
@@ -54,16 +54,17 @@ class Probes:
         self._loads = source_loads(problem, probe_strengths(problem))
         self._solutions = fine_solutions(solver, self._loads, tol / _MARGIN, condenser)
 
-        # The first solution gets the norm 1, and the others about the margin.
+        # In each field the first solution gets the norm 1, and the others about the margin.
         solutions = self._solutions
         forces = self._loads if operator.traits.definite else operator.norm @ solutions
-        work = np.einsum("ij,ij->j", solutions.conj(), forces)
-        squares = np.abs(problem.layout.comm.allreduce(work))
-        squares[1:] = squares[1:].mean() / _MARGIN**2
-        scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
-        self._loads *= scale
-        self._solutions *= scale
-        self._weights = np.append(1, np.full(len(scale) - 1, (len(scale) - 1) ** -0.5))
+        squares = np.array(list(map(self._norms.work, solutions.T, forces.T))) ** 2
+        squares[1:] = squares[1:].mean(axis=0) / _MARGIN**2
+        scales = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
+        c = problem.layout.components
+        for k in range(c):
+            self._loads[k::c] *= scales[:, k]
+            self._solutions[k::c] *= scales[:, k]
+        self._weights = np.append(1, np.full(len(scales) - 1, (len(scales) - 1) ** -0.5))
 
     def moments(self, sources: Sources) -> Floats:
         """For each owned source, how large the solutions' moments are."""
@@ -83,10 +84,11 @@ class Probes:
             owned = problem.layout.from_dofs.insert(problem.null_space.placed(error, 0.0))
             forces = norms.forces(owned)
             sizes.append(norms.of_error(owned, forces))
-            seen.append(ratios(sizes[-1], norms.of_residual(forces)))
-        worst = max(norm for norm, _ in sizes)
+            seen.append(worst(sizes[-1], norms.of_residual(forces)))
+        largest = float(np.max(sizes, axis=(0, 2))[0])
         effectivity = Effectivity(np.max(seen, axis=0), problem.operator.contrast)
-        return Measurement(worst, np.linalg.norm(self._weights * coefficients, axis=1), effectivity)
+        usage = np.linalg.norm(self._weights * coefficients, axis=1)
+        return Measurement(largest, usage, effectivity)
 
 
 def probe_strengths(problem: PartitionedProblem) -> Scalars:

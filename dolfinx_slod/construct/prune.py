@@ -14,6 +14,7 @@ from dolfinx_slod.arrays import Bools, Scalars
 from dolfinx_slod.coarse.basis import Basis
 from dolfinx_slod.coarse.matrices import galerkin_matrix
 from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.communicator import decided
 from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.patches.operator import BrokenOperator
 
@@ -55,9 +56,10 @@ def _dependent(basis: Basis, energies: petsc.Operator, count: int) -> Scalars:
         x = np.column_stack([solve(column) for column in x.T])
         for _ in range(2):  # The columns are nearly parallel, so once is not enough.
             parts = comm.allgather(np.linalg.qr(x, mode="r") if len(x) else x)
-            x = solve_triangular(np.linalg.qr(np.concatenate(parts), mode="r"), x.T, trans="T").T
+            factor = decided(comm, np.linalg.qr, np.concatenate(parts), "r")
+            x = solve_triangular(factor, x.T, trans="T").T
     products = np.column_stack([energies(column) for column in x.T])
-    values, vectors = np.linalg.eigh(comm.allreduce(x.conj().T @ products))
+    values, vectors = decided(comm, np.linalg.eigh, comm.allreduce(x.conj().T @ products))
     return x @ vectors[:, values < _DEPENDENT]
 
 

@@ -7,7 +7,6 @@ from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.substructuring import is_affordable
-from dolfinx_slod.solve.system import MOST_STEPS
 
 #: Iterated solutions are this much more accurate than what they are to measure.
 _SHARPER = 0.1
@@ -37,8 +36,7 @@ def fine_solutions(
     def solution(load: Scalars) -> Scalars:
         coarse, residual = system.deflate(layout.from_dofs.add(load))
         z = system.precondition(residual)
-        allowed = np.array([_SHARPER * error * system.norms.of_error(coarse + z)[0], np.inf])
-        rest = system.reduce(residual, z, allowed, MOST_STEPS).solution
-        return layout.from_dofs.gather(coarse + rest)
+        allowed = _SHARPER * error * system.norms.of_error(coarse + z)[0]
+        return layout.from_dofs.gather(coarse + system.reduce_in_norm(residual, z, allowed))
 
     return np.column_stack([solution(load) for load in loads.T])

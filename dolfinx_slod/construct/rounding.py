@@ -46,4 +46,4 @@ def _is_harmless(problem: PartitionedProblem, basis: Basis) -> bool:
     residual = operator @ values - problem.sources.load(basis.strengths_of(weights))
     flux = norms.of_residual(layout.from_dofs.add(residual))[0]
     rounding = _ROUNDING * norms.magnitudes(layout.from_dofs.insert(values))[0]
-    return bool(rounding <= _HARMLESS * flux)
+    return bool(np.all(rounding <= _HARMLESS * flux))

@@ -141,12 +141,12 @@ def _assembled_in_part(problem: PartitionedProblem) -> PartitionedProblem | None
     """
     fine = problem.fine
     traits = problem.operator.traits
-    cells = problem.snapshot.changed_cells() if traits.definite else None
+    cells = problem.snapshot.changed_cells() if traits.definite and not traits.weights else None
     if cells is None or fine.comm.allreduce(len(cells)) > _FEW * fine.geometry.total:
         return None
     matrices = traits.sign * problem.assembler.element_matrices(fine.a, cells)
     touched = matrices.diagonal(axis1=1, axis2=2) != 0
-    plain = np.isfinite(matrices).all() and all(checks.classify(matrices))
+    plain = np.isfinite(matrices).all() and all(checks.classify(matrices, fine.components))
     if not fine.comm.allreduce(plain and np.array_equal(touched, problem.touched[cells]), MPI.LAND):
         return None
     loads = problem.assembler.rigid_loads()

@@ -29,10 +29,11 @@ class AssembledProblem:
     masses: Floats
 
     @classmethod
-    def of(cls, fine: Discretization) -> Self:
-        """Assemble. Collective."""
+    def of(cls, fine: Discretization, *, balance: bool = True) -> Self:
+        """Assemble, with `balance` as in `assemble_operator`. Collective."""
         assembler = Assembler(fine)
-        return cls(fine, assembler, assemble_operator(fine, assembler), element_masses(fine))
+        elements = assemble_operator(fine, assembler, balance=balance)
+        return cls(fine, assembler, elements, element_masses(fine))
 
     @cached_property
     def volumes(self) -> Floats:

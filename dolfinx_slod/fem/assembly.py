@@ -176,6 +176,18 @@ class Assembler:
         return fem.functionspace(self._fine.space.mesh, element)
 
 
+def action(fine: Discretization) -> Callable[[Scalars], Scalars]:
+    """Gives the load that `a` makes of a function on the owned dofs. Collective."""
+    u = fine.function(np.zeros(fine.dof_count))
+    form = fine.compile(ufl.action(fine.a, u))
+
+    def forces(values: Scalars) -> Scalars:
+        fine.function(values, u)
+        return fine.owned_sums(fem.assemble_vector(form)).copy()
+
+    return forces
+
+
 def _restricted(form: ufl.Form, cells: Ints) -> ufl.Form:
     """A form that is the same on these cells, and cheaper where its cell terms have no tags."""
     over_cells = form.integrals_by_type("cell")

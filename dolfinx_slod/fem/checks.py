@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point
 from dolfinx_slod.errors import SLODValueError
@@ -24,6 +25,18 @@ def diagonal_sizes(matrices: Scalars) -> Floats:
     return np.abs(matrices.diagonal(axis1=1, axis2=2)) @ np.ones(matrices.shape[1])
 
 
+def component_sizes(matrices: Scalars, components: int) -> Floats:
+    """The `diagonal_sizes` of each component, in the shape (elements, components)."""
+    diagonals = np.abs(matrices.diagonal(axis1=1, axis2=2))
+    return diagonals.reshape(len(matrices), matrices.shape[1] // components, components).sum(axis=1)
+
+
+def scaled_rows(matrices: Scalars, factors: npt.ArrayLike) -> Scalars:
+    """The matrices with each row times its component's factor, which may differ by element."""
+    by_row = np.tile(factors, matrices.shape[1] // np.shape(factors)[-1])
+    return matrices * by_row[..., None]
+
+
 def require_finite(matrices: Scalars, midpoints: Floats) -> None:
     """Refuse NaN and infinite entries, with their place."""
     if not np.isfinite(matrices.sum()):
@@ -34,9 +47,9 @@ def require_finite(matrices: Scalars, midpoints: Floats) -> None:
         )
 
 
-def classify(matrices: Scalars) -> tuple[bool, bool]:
+def classify(matrices: Scalars, components: int = 1) -> tuple[bool, bool]:
     """Whether all are symmetric, and whether they are also real and positive semidefinite."""
-    found = examine(matrices, _ROUNDING)
+    found = examine(matrices, _ROUNDING, components)
     symmetric = bool(found.symmetric.all())
     return symmetric, symmetric and not np.iscomplexobj(matrices) and bool(found.nonnegative.all())
 

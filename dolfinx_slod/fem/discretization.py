@@ -16,13 +16,13 @@ from xxhash import xxh3_128_intdigest
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars, describe_point, joined
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective
-from dolfinx_slod.fem import forms
+from dolfinx_slod.fem import components, forms
 from dolfinx_slod.fem.callables import evaluated, padded
 from dolfinx_slod.fem.compat import cell_nodes, owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.fem.periodic_bc import Joining, PeriodicBC
 from dolfinx_slod.linalg.communicator import lasting_communicator
-from dolfinx_slod.linalg.kernels import kernel
+from dolfinx_slod.linalg.kernels import load_kernel
 from dolfinx_slod.linalg.petsc import COMPLEX
 
 type Load = ufl.Form | fem.Form | PETSc.Vec
@@ -31,8 +31,10 @@ type Load = ufl.Form | fem.Form | PETSc.Vec
 _LOADS_KEPT = 4
 #: An array of loads is transposed in strips of about so many entries, which the cache holds.
 _STRIP = 2**15
-#: Dirichlet values that differ by less than this share of the largest are the same.
+#: Dirichlet values are the same if they differ by less than this share of their component's span,
 _AGREED = 1e-6
+#: or by less than this share of the largest.
+_LAST_DIGITS = 1e-13
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,7 @@ class Discretization:
         self.options = options or FormOptions()
         self.space = forms.checked_space(a)
         self.comm = lasting_communicator(self.space.mesh.comm)
-        with collective(self.comm):  # Its compiler may fail on one rank alone.
-            kernel()
+        load_kernel(self.comm)
         self.bcs = self.checked_conditions(bcs)
         self.geometry = Geometry(self.space.mesh)
         self.components: int = self.space.dofmap.index_map_bs
@@ -132,9 +133,15 @@ class Discretization:
                 f"{job} needs the boundary of its patch. Leave out the PeriodicBC."
             )
 
-    def take_conditions(self, other: "Discretization") -> None:
-        """Take those of another one that has the same dofs. Not collective."""
+    def with_conditions(self, bcs: list[forms.Condition]) -> "Discretization":
+        """This one, now with these conditions; or a new one, if they hold or join other dofs."""
+        if self.comm.allreduce(self.bcs == bcs, op=MPI.LAND):
+            return self
+        other = Discretization(self.a, bcs, self.options)
+        if not other.has_dofs_of(self):
+            return other
         self.bcs, self._given_fixed = other.bcs, other._given_fixed
+        return self
 
     def folded(self, load: Scalars) -> Scalars:
         """A load on DOLFINx's owned dofs, with that on periodic copies added to their originals."""
@@ -330,9 +337,13 @@ class Discretization:
         """The Dirichlet values of joined dofs, which must be the same for all their copies."""
         means = self._on_fixed(values) / np.maximum(self._on_fixed(np.ones(len(values))), 1)
         gaps = self._on_fixed(np.abs(self.unfolded(means)[self._given_fixed] - values))
-        largest = self.comm.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+        c = self.components
+        of_values = self._given_fixed % c
+        spans = [components.spans(self.comm, values[of_values == k], 1)[0] for k in range(c)]
+        rounding = _LAST_DIGITS * components.largest(self.comm, values, 1)
+        gaps *= gaps > np.tile(np.maximum(_AGREED * np.array(spans), rounding), self.node_count)
         with collective(self.comm):
-            if gaps.max(initial=0) > _AGREED * largest:
+            if gaps.any():
                 raise SLODValueError(
                     f"The Dirichlet values at {self.describe_dof(int(gaps.argmax()))} and at its "
                     "periodic copy differ. Make them periodic, or solve for the periodic part of "

@@ -1,6 +1,7 @@
 """Eigenfunctions as Functions, which are made when they are asked for."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Self, overload
 
 from dolfinx.fem import Function
@@ -10,7 +11,10 @@ from dolfinx_slod.fem.discretization import Discretization
 
 
 class Eigenfunctions(Sequence[Function]):
-    """A sequence that makes a new Function at each access. Indexing is collective."""
+    """A sequence that makes each Function at its first access. Indexing is collective.
+
+    It keeps them, since the PETSc vector of a Function is destroyed together with it.
+    """
 
     def __init__(
         self,
@@ -24,6 +28,7 @@ class Eigenfunctions(Sequence[Function]):
         self._values = values
         self._numbers = numbers
         self._name = name
+        self._made: dict[int, Function] = {}
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -39,7 +44,11 @@ class Eigenfunctions(Sequence[Function]):
 
     def __getitem__(self, k: int | slice) -> Function | Self:
         if isinstance(k, slice):
-            return type(self)(self._fine, self._values, self._numbers[k], self._name)
-        function = self._fine.function(self._values(self._numbers[k]))
-        function.name = self._name
-        return function
+            part = copy(self)
+            part._numbers = self._numbers[k]
+            return part
+        number = self._numbers[k]
+        if number not in self._made:
+            self._made[number] = self._fine.function(self._values(number))
+            self._made[number].name = self._name
+        return self._made[number]

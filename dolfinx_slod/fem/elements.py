@@ -1,6 +1,6 @@
 """The operator as element matrices, with its number type, its symmetry and its norm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -12,8 +12,9 @@ from dolfinx_slod.arrays import Bools, Floats, Scalars, describe_point
 from dolfinx_slod.errors import SLODValueError, collective
 from dolfinx_slod.fem import checks, moduli, terms
 from dolfinx_slod.fem.assembly import Assembler
+from dolfinx_slod.fem.components import balancing_weights
 from dolfinx_slod.fem.discretization import Digest, Discretization
-from dolfinx_slod.linalg.kernels import kernel
+from dolfinx_slod.linalg.kernels import load_kernel
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Traits:
         definite: Whether all element matrices are real, symmetric and positive semidefinite.
             Then Cholesky and CG serve, and the norm is the energy. Otherwise LU and GMRES do.
         hermitian: Whether the matrix is nearer to its conjugate transpose than to its transpose.
+        weights: The library's further factor for the equation of each component, if any.
     """
 
     sign: int = 1
@@ -34,6 +36,19 @@ class Traits:
     symmetric: bool = True
     definite: bool = True
     hermitian: bool = False
+    weights: tuple[float, ...] = ()
+
+    def weighted(self, loads: Scalars) -> Scalars:
+        """The user's loads times the `weights`. The last axis runs over dofs."""
+        return loads * np.resize(self.weights, loads.shape[-1]) if self.weights else loads
+
+    def weighted_rows(self, matrices: Scalars) -> Scalars:
+        """The same for element matrices."""
+        return checks.scaled_rows(matrices, self.weights) if self.weights else matrices
+
+    def factors(self, dofs: int) -> Floats | float:
+        """What the user's equation at each of so many dofs is multiplied by, with the sign."""
+        return self.sign * np.resize(self.weights, dofs) if self.weights else self.sign
 
 
 @dataclass(frozen=True)
@@ -41,7 +56,7 @@ class ElementOperator:
     """A form at one moment, on the owned fine cells.
 
     Attributes:
-        matrices: Its element matrices, times `traits.sign`.
+        matrices: Its element matrices, times the sign and the weights of the `traits`.
         norms: Those of the norm that errors are measured in. If definite, the same array.
         rigid_loads: The `matrices` times the rigid motions, as the `Assembler` gives them.
         norm_loads: The same for the `norms`.
@@ -66,12 +81,16 @@ class ElementOperator:
 
 
 def assemble_operator(
-    fine: Discretization, assembler: Assembler, cells: Bools | None = None
+    fine: Discretization, assembler: Assembler, cells: Bools | None = None, *, balance: bool = True
 ) -> ElementOperator:
-    """Assemble the form, on some `cells` or all, and refuse mistaken coefficients. Collective."""
+    """Assemble the form, on some `cells` or all, and refuse mistaken coefficients. Collective.
+
+    With `balance`, equations in very different units get weights.
+    """
+    traits = Traits()
 
     def assemble(form: ufl.Form) -> Scalars:
-        matrices = assembler.element_matrices(form)
+        matrices = traits.weighted_rows(assembler.element_matrices(form))
         return matrices if cells is None else np.where(cells[:, None, None], matrices, 0)
 
     comm = fine.comm
@@ -80,22 +99,28 @@ def assemble_operator(
     midpoints = fine.geometry.midpoints
     with collective(comm):
         checks.require_finite(matrices, midpoints)
-        kernel(matrices.dtype)  # Its compiler may fail on one rank alone.
+    load_kernel(comm, matrices.dtype)
 
     if not comm.allreduce(bool(matrices.any()), op=MPI.LOR):
         raise SLODValueError("The form is zero everywhere. Give its coefficient some values.")
 
+    if balance:
+        traits = Traits(weights=balancing_weights(comm, matrices, fine.components))
+        matrices = traits.weighted_rows(matrices)
     sign = _prevailing_sign(comm, matrices)
     signed = matrices if sign > 0 else -matrices
     loads = assembler.rigid_loads()
     if loads is not None:
-        loads = sign * loads if cells is None else sign * loads * cells[:, None, None]
-    symmetric, definite = checks.classify(signed)
+        loads = sign * traits.weighted_rows(
+            loads if cells is None else loads * cells[:, None, None]
+        )
+    symmetric, definite = checks.classify(signed, fine.components)
     definite = definite and no_negative_reaction(loads, fine.components)
     symmetric, definite = np.all(comm.allgather((symmetric, definite)), axis=0)
     if definite:
         no_waves = np.zeros(len(signed))
-        return ElementOperator(signed, signed, loads, loads, no_waves, Traits(sign), digest)
+        traits = replace(traits, sign=sign)
+        return ElementOperator(signed, signed, loads, loads, no_waves, traits, digest)
 
     diffusion = assemble(terms.diffusion_terms(fine.a))
     reaction = assemble(terms.reaction_terms(fine.a))
@@ -108,7 +133,7 @@ def assemble_operator(
     else:
         _require_positive_weight(fine, sign * reaction)
     parts = diffusion, reaction, assembler.gradient_matrices(), assembler.mass_matrices()
-    norms = moduli.norm_matrices(matrices, *parts)
+    norms = moduli.norm_matrices(matrices, *parts, fine.components)
     points = fine.cell_nodes(slice(len(matrices)))
     norm_loads = moduli.norm_loads(
         points, norms, reaction, parts[-1], fine.components, fine.rotates
@@ -117,7 +142,7 @@ def assemble_operator(
     from_transpose, from_adjoint = comm.allreduce(checks.asymmetries(matrices))
     real = not np.iscomplexobj(matrices)
     hermitian = not real and bool(from_adjoint < from_transpose)
-    traits = Traits(sign, real, bool(symmetric), definite=False, hermitian=hermitian)
+    traits = Traits(sign, real, bool(symmetric), False, hermitian, traits.weights)
     return ElementOperator(sign * matrices, norms, loads, norm_loads, wave_numbers, traits, digest)
 
 

@@ -18,33 +18,42 @@ _NO_SLOPE = 1e-6
 _NO_STIFFNESS = 1e-10
 
 
-def modulus(matrices: Scalars, standards: Floats) -> Floats:
+def modulus(matrices: Scalars, standards: Floats, c: int) -> Floats:
     """The element matrices of a term, with the modulus of its coefficient in place of that.
 
     Where a matrix is a complex number times a symmetric, positive semidefinite one, the result is
     exact, so anisotropy and elasticity are kept. Elsewhere, as in a matched layer, it is the
-    multiple of the `standards` that has a diagonal of the same size.
+    multiple of the `standards` that has a diagonal of the same size in each of `c` components.
     """
     traces = checks.traces(matrices)
     phases = np.divide(traces, np.abs(traces), out=np.ones_like(traces), where=traces != 0)
     turned = matrices / phases[:, None, None]
-    exact = checks.semidefinite(turned)
-    weights = checks.diagonal_sizes(matrices) / checks.traces(standards)
-    return np.where(exact[:, None, None], turned.real, weights[:, None, None] * standards)
+    sizes = checks.component_sizes(matrices, c)
+    # A component in a small unit may have another phase, or be indefinite, within the rounding.
+    roots = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+    even = checks.scaled_rows(checks.scaled_rows(turned, roots).mT, roots) if c > 1 else turned
+    weights = sizes / checks.component_sizes(standards, c)
+    exact = checks.semidefinite(even)
+    return np.where(exact[:, None, None], turned.real, checks.scaled_rows(standards, weights))
 
 
 def norm_matrices(
-    matrices: Scalars, diffusion: Scalars, reaction: Scalars, gradients: Floats, masses: Floats
+    matrices: Scalars,
+    diffusion: Scalars,
+    reaction: Scalars,
+    gradients: Floats,
+    masses: Floats,
+    c: int,
 ) -> Floats:
     """The element matrices of |D| + |R|.
 
     That is the diffusion term for convection, and stiffness plus κ² mass for Helmholtz.
     """
-    norms = modulus(diffusion, gradients) + modulus(reaction, masses)
-    own = checks.traces(norms)
-    sizes = np.where(own > 0, own, checks.diagonal_sizes(matrices))  # A penalty must not count.
-    least = _LEAST_WEIGHT * sizes / checks.traces(gradients)
-    return norms + least[:, None, None] * gradients
+    norms = modulus(diffusion, gradients, c) + modulus(reaction, masses, c)
+    own = checks.component_sizes(norms, c)
+    sizes = np.where(own > 0, own, checks.component_sizes(matrices, c))  # A penalty must not count.
+    least = _LEAST_WEIGHT * sizes / checks.component_sizes(gradients, c)
+    return norms + checks.scaled_rows(gradients, least)
 
 
 def norm_loads(
@@ -52,7 +61,7 @@ def norm_loads(
 ) -> Floats:
     """The `norms` times the rigid motions of `c` components. A constant feels |R| alone."""
     motions = rigid_modes(points - points[:, :1], c)
-    loads = [modulus(reaction, masses) @ motions[:, :, :c]]
+    loads = [modulus(reaction, masses, c) @ motions[:, :, :c]]
     return np.concatenate([*loads, norms @ motions[:, :, c:]] if rotates else loads, axis=2)
 
 

@@ -5,11 +5,16 @@ collective. So petsc4py only notes such objects on their communicator, for a col
 A mesh's communicator may be gone before that comes, so we keep one for each group of ranks.
 """
 
+from collections.abc import Callable
+from typing import Any
 from weakref import ref
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from petsc4py import PETSc
+
+from dolfinx_slod.errors import collective
 
 #: By the world ranks of the group. The vector keeps PETSc's notes on the communicator alive.
 _kept: dict[tuple[int, ...], tuple[MPI.Intracomm, PETSc.Vec]] = {}
@@ -25,6 +30,18 @@ def lasting_communicator(comm: MPI.Intracomm) -> MPI.Intracomm:
         _kept[group] = duplicate, PETSc.Vec().create(duplicate)
     collect_garbage(_kept[group][0])
     return _kept[group][0]
+
+
+def decided[T](comm: MPI.Comm, compute: Callable[..., T], *arguments: Any) -> T:
+    """A result that rank 0 computes for all ranks. Collective.
+
+    Eigenvectors and pivots are not unique, and two processors may choose them differently.
+    """
+    if comm.size == 1:
+        return compute(*arguments)
+    with collective(comm):
+        result = compute(*arguments) if comm.rank == 0 else None
+    return pkl5.Intracomm(comm).bcast(result)
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

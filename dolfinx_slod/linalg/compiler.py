@@ -30,7 +30,7 @@ def load(options: Sequence[str]) -> ctypes.CDLL:
     features = _processor_features()
     flags = [*_FLAGS, *(_X86_FLAGS if features else ()), *options]
     # Machines that share a cache may differ in all of these.
-    recipe = repr((flags, features, platform.machine(), platform.libc_ver())).encode()
+    recipe = repr((_compiler(), flags, features, platform.machine(), platform.libc_ver())).encode()
     sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]")))
     stem = f"kernels-{_checksum(recipe + sources)}"
     try:
@@ -40,6 +40,10 @@ def load(options: Sequence[str]) -> ctypes.CDLL:
     except (OSError, RuntimeError):  # No usable cache: compile for this process alone.
         with tempfile.TemporaryDirectory() as scratch:
             return ctypes.CDLL(str(_compile(Path(scratch), stem, flags)))
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
 
 
 def _find(folder: Path, stem: str) -> Path | None:
@@ -52,11 +56,10 @@ def _find(folder: Path, stem: str) -> Path | None:
 
 def _compile(folder: Path, stem: str, flags: Sequence[str]) -> Path:
     """Add a library to a folder. Ranks may race here, and the rename shows none half a file."""
-    compiler = shlex.split(os.environ.get("CC") or "cc")
     sources = map(str, sorted(_SOURCES.glob("*.c")))
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         fresh = Path(scratch) / "kernels.so"
-        command = [*compiler, *flags, *sources, "-lm", "-o", str(fresh)]
+        command = [*_compiler(), *flags, *sources, "-lm", "-o", str(fresh)]
         try:
             subprocess.run(command, check=True, capture_output=True, text=True)
         except (OSError, subprocess.CalledProcessError) as error:

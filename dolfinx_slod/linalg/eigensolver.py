@@ -18,6 +18,8 @@ from slepc4py import SLEPc
 
 from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODError, collective
+from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.direct import COUNT_ALL_PIVOTS
 from dolfinx_slod.linalg.elimination import NotDefiniteError
 from dolfinx_slod.linalg.petsc import owned_rows
 
@@ -245,7 +247,8 @@ def _factorize(solver: SLEPc.EPS) -> None:
         pc.setFactorSolverType("mumps")
     solver.setFromOptions()
     try:
-        solver.setUp()
+        with petsc.options(pc, pc.getOptionsPrefix(), COUNT_ALL_PIVOTS):
+            solver.setUp()
     except _FAILURES as error:
         raise SLODError(
             "SLEPc could not factorize the Steklov problem. Check that the form is positive "

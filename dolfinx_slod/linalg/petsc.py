@@ -19,6 +19,9 @@ from dolfinx_slod.errors import SLODError
 
 #: Whether this build of PETSc, and so of DOLFINx, has complex numbers.
 COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+#: The reason of a SNES whose residual is NaN or infinite. Its name depends on the version.
+NOT_FINITE = -4
+SCALAR_BYTES = np.dtype(PETSc.ScalarType).itemsize
 
 
 def reference[T: PETSc.Object](item: T) -> T:

@@ -22,8 +22,11 @@ class Properties(NamedTuple):
     nonnegative: Bools
 
 
-def examine(matrices: Numbers, slack: float) -> Properties:
-    """Test an array (count, n, n), allowing each matrix this share of its largest entry."""
+def examine(matrices: Numbers, slack: float, components: int = 1) -> Properties:
+    """Test an array (count, n, n), allowing each matrix this share of its largest entry.
+
+    The symmetry of each of several `components` is held to that one's own entries.
+    """
     count, n, columns = matrices.shape
     if columns != n:
         raise ValueError("The matrices must be square.")
@@ -31,5 +34,5 @@ def examine(matrices: Numbers, slack: float) -> Properties:
     work = np.empty((n, n))
     found = np.empty((count, len(Properties._fields)), dtype=bool)
     run = kernel(matrices.dtype).examine_matrices
-    run(count, n, address(matrices), slack, address(work), address(found))
+    run(count, n, components, address(matrices), slack, address(work), address(found))
     return Properties(*found.T)

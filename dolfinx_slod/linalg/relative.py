@@ -19,6 +19,8 @@ from dolfinx_slod.linalg.kernels import Numbers, address, kernel, number_type
 
 #: Where a constant feels this share of the diagonal, the plain product has less rounding error.
 _HELD = 0.1
+#: A rotation that feels this share of the diagonal is no rigid motion of the form.
+_RESISTED = 1e-3
 
 
 class Rotations(NamedTuple):
@@ -40,6 +42,16 @@ class Rotations(NamedTuple):
         # An interval in space has no inertia about its own axis.
         shifts = 1e-14 * np.einsum("eii->e", inertias)[:, None, None] * np.eye(values.shape[1])
         return cls(values, np.linalg.inv(inertias + shifts) @ values)
+
+    def unless_resisted(self, loads: Numbers, diagonals: Floats) -> Self:
+        """Fit no angle where the `loads` of a rotation are as large as the matrix's `diagonals`.
+
+        The components are then no displacement. A rotation would carry the rounding errors of one
+        into another, which may be in a far smaller unit.
+        """
+        felt = np.einsum("eip->ep", np.abs(loads))
+        resisted = felt > _RESISTED * np.einsum("epi,ei->ep", np.abs(self.values), diagonals)
+        return self._replace(fits=self.fits * ~resisted[:, :, None])
 
 
 class _Elements(ctypes.Structure):
@@ -70,7 +82,9 @@ class RelativeProduct:
         if loads is not None:
             loads = np.ascontiguousarray(loads, self._dtype)
             felt = np.einsum("eim->e", np.abs(loads[:, :, :components]))
-            plain = felt > _HELD * np.einsum("ei->e", np.abs(matrices.diagonal(axis1=1, axis2=2)))
+            diagonals = np.abs(matrices.diagonal(axis1=1, axis2=2))
+            plain = felt > _HELD * np.einsum("ei->e", diagonals)
+            rotations = rotations.unless_resisted(loads[:, :, components:], diagonals)
         dofs = np.ascontiguousarray(dofs, np.int32)
         matrices = np.ascontiguousarray(matrices, self._dtype)
         self._alive = dofs, matrices, loads, plain, *rotations

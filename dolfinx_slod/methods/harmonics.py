@@ -19,6 +19,8 @@ from dolfinx_slod.patches.condensation import Facets
 from dolfinx_slod.patches.responses import Patch, Responses
 
 _MODES_PER_SOURCE = 5
+#: Far fewer samples than this for each source already span all harmonic functions of a patch.
+_MOST_SAMPLES = 1000
 #: On a resonance of the patch, one harmonic function drowns the others in their Gram matrix. A
 #: first pass, with this share of the trace added to the diagonal, brings it down to their size.
 _RESONANCE_SHIFT = 1e-13
@@ -45,12 +47,13 @@ class RandomHarmonics:
     orthonormalize: bool = False
 
     def __post_init__(self) -> None:
-        """Refuse too few samples."""
+        """Refuse too few samples, and absurdly many."""
         require_integer("seed", self.seed, minimum=0)
-        if not isinstance(self.samples_per_cell, Real) or not 1 <= self.samples_per_cell < np.inf:
+        count = self.samples_per_cell
+        if not isinstance(count, Real) or not 1 <= float(count) <= _MOST_SAMPLES:
             raise SLODValueError(
-                f"samples_per_cell={self.samples_per_cell!r} is too few samples for a patch. "
-                "Allowed is any number of at least 1; the default is 5."
+                f"samples_per_cell={count!r} is too few samples for a patch, or too many. Allowed "
+                f"is any number of at least 1 and at most {_MOST_SAMPLES}; the default is 5."
             )
 
 

@@ -39,31 +39,39 @@ class Moments:
         """Invert the integrals of the responses to sources of this degree."""
         patch = responses.patch
         self._responses = responses
-        self.usable, self._inverse = _inverse(responses)
+        # In their own units, the sources of all components have responses of like energy.
+        self._units = units = np.resize(patch.cells[patch.centre].units or 1.0, patch.source_count)
+        integrals = responses.integrals[:, : patch.source_count]
+        if has_units := bool(patch.cells[patch.centre].units):
+            integrals = units[:, None] * integrals * units
+        self.usable, self._inverse = _inverse(patch, integrals)
         self.centre = np.flatnonzero(self.usable & (patch.distances == 0))
         self.prices = _PRICE_PER_LAYER ** np.maximum(patch.distances - 1.0, 0)
         if degree > 0:
             self.sources = _orthonormal_in_cells(patch, self._inverse, self.usable)
             self.starts = self.sources[:, self.centre]
-            return
-        inverse = self._inverse
-        energies = inverse.diagonal() if patch.definite else np.linalg.norm(inverse, axis=0)
-        norms = np.sqrt(np.abs(energies))
-        self.sources = self._inverse / np.where(self.usable, norms, 1)
-        # The components of a vector start from equal averages.
-        typical = norms[self.centre].sum() / max(len(self.centre), 1)
-        self.starts = self._inverse[:, self.centre] / (typical or 1)
+        else:
+            inverse = self._inverse
+            energies = inverse.diagonal() if patch.definite else np.linalg.norm(inverse, axis=0)
+            norms = np.sqrt(np.abs(energies))
+            self.sources = self._inverse / np.where(self.usable, norms, 1)
+            # The components of a vector start from equal averages.
+            typical = norms[self.centre].sum() / max(len(self.centre), 1)
+            self.starts = self._inverse[:, self.centre] / (typical or 1)
+        if has_units:
+            self.sources, self.starts = units[:, None] * self.sources, units[:, None] * self.starts
 
     def without_moments(self) -> Scalars:
         """Weights that add to each extra load the source that removes its response's moments."""
         integrals = self._responses.integrals[:, len(self.usable) :]
-        return np.concatenate([-self._inverse @ integrals, np.eye(integrals.shape[1])])
+        units = self._units[:, None]
+        return np.concatenate(
+            [-units * (self._inverse @ (units * integrals)), np.eye(integrals.shape[1])]
+        )
 
 
-def _inverse(responses: Responses) -> tuple[Bools, Scalars]:
+def _inverse(patch: Patch, integrals: Scalars) -> tuple[Bools, Scalars]:
     """The usable sources, and S⁻¹ on them, with zeros elsewhere."""
-    patch = responses.patch
-    integrals = responses.integrals[:, : patch.source_count]
     # Unless the form is definite, the diagonal may pass through zero.
     sizes = integrals.diagonal() if patch.definite else np.abs(integrals).max(axis=0)
     scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))

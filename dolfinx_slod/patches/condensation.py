@@ -22,6 +22,8 @@ class FineCell:
         heights: Position of each dof along a generic direction.
         loads: The load of each of the cell's sources, shape (dofs, sources).
         volume: Measure of the cell.
+        units: For each component, the size of a source whose response has a typical energy. It
+            is empty if these sizes are alike.
     """
 
     matrix: BlockMatrix
@@ -33,6 +35,7 @@ class FineCell:
     heights: Floats
     loads: Floats
     volume: float
+    units: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +85,7 @@ class CondensedCell:
         heights: Position of each along a generic direction, for ordering.
         volume: Measure of the cell.
         centre: Its position, for nested dissection.
+        units: Those of its `FineCell`.
         norm: Gram matrix of the coordinates in H¹, where asked for.
         facets: The facets that it shares with other coarse cells, where asked for.
         rounded: Its matrix in single precision, where asked for.
@@ -95,6 +99,7 @@ class CondensedCell:
     heights: Floats
     volume: float
     centre: Floats
+    units: tuple[float, ...] = ()
     norm: Scalars | None = None
     facets: Facets | None = None
     rounded: Rounded | None = None
@@ -121,7 +126,10 @@ class Interior:
         roles = np.full(len(cell.dofs), FIXED, dtype=np.int8)
         roles[self._inner] = ELIMINATED
         roles[self.shared] = KEPT
-        self._elimination = Elimination(cell.matrix, cell.centres, roles, definite=cell.definite)
+        scales = cell.diagonal if cell.units else None  # The sum of a row would mix the units.
+        self._elimination = Elimination(
+            cell.matrix, cell.centres, roles, definite=cell.definite, scales=scales
+        )
         self._loads = self.forward(cell.loads)
         self._tests = self._loads if cell.definite else self.forward(cell.loads, transposed=True)
         size = len(self.shared) + cell.loads.shape[1]
@@ -147,6 +155,7 @@ class Interior:
             heights=cell.heights[shared],
             volume=cell.volume,
             centre=np.add.reduce(cell.centres) / len(cell.centres),
+            units=cell.units,
         )
 
     def condense_load(self, loads: Scalars) -> Scalars:

@@ -16,6 +16,9 @@ from dolfinx_slod.patches.operator import BrokenOperator
 from dolfinx_slod.patches.single import with_rounded_matrix
 from dolfinx_slod.patches.sources import Sources
 
+#: Components whose units differ by less than this factor are treated as one displacement.
+_ALIKE = 30.0
+
 
 def fine_cell(operator: BrokenOperator, sources: Sources, place: int) -> FineCell:
     """The owned cell at `place`."""
@@ -32,7 +35,17 @@ def fine_cell(operator: BrokenOperator, sources: Sources, place: int) -> FineCel
         heights=layout.heights[span.start // c : span.stop // c].repeat(c),
         loads=sources.loads[place],
         volume=float(layout.coarse.volumes[layout.coarse.owned[place]]),
+        units=_units(operator.diagonal[span], c),
     )
+
+
+def _units(diagonal: Floats, components: int) -> tuple[float, ...]:
+    """The roots of the components' largest diagonal entries, unless they are alike."""
+    if components == 1:
+        return ()
+    roots = np.sqrt(diagonal.reshape(-1, components).max(axis=0))
+    alike = not roots.all() or roots.max() <= _ALIKE * roots.min()
+    return () if alike else tuple(roots / roots.max())
 
 
 def h1_matrices(assembler: Assembler, layout: BrokenLayout) -> Floats:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars
+from dolfinx_slod.fem.components import Coupling
 from dolfinx_slod.fem.elements import ElementOperator, Traits
 from dolfinx_slod.linalg.elimination import BlockMatrix
 from dolfinx_slod.linalg.relative import RelativeProduct
@@ -68,6 +69,15 @@ class BrokenOperator:
         ends = np.array([free.max(initial=0), -free.min(initial=np.inf)])
         self.layout.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         return float(-ends[0] / ends[1])
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """How the components act on each other. Collective."""
+        layout = self.layout
+        if layout.components == 1:
+            return Coupling.scalar()
+        diagonals = np.where(self.diagonal > 0, self.diagonal, np.inf)[layout.element_dofs]
+        return Coupling.of(layout.comm, self.matrices, diagonals, layout.components)
 
     def plus(self, elements: Ints, extra: Floats) -> "BrokenOperator":
         """A new operator, with an `extra` matrix on each of some elements, and no `apply`."""

@@ -11,7 +11,15 @@ from dolfinx_slod.arrays import Floats, Ints
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.construct.build import partition
-from dolfinx_slod.errors import SLODValueError, collective, require_choice, require_integer, warn
+from dolfinx_slod.construct.update import has_changed
+from dolfinx_slod.errors import (
+    SLODError,
+    SLODValueError,
+    collective,
+    require_choice,
+    require_integer,
+    warn,
+)
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.types import Form, Function
 from dolfinx_slod.patches.condensation import CondensedCell
@@ -22,12 +30,15 @@ from dolfinx_slod.periodic.memory import require_fit
 from dolfinx_slod.periodic.period import Period
 from dolfinx_slod.periodic.projection import Projection, Source, cellwise_strengths
 from dolfinx_slod.periodic.tiling import Tiling, source_rule
-from dolfinx_slod.resources import blas_threads
+from dolfinx_slod.resources import TooLargeError, blas_threads
 
 #: Two condensed cells are those of one medium if they agree to this share of their diagonal.
 _SAME = 1e-7
 #: A solution is poor if its relative error is known to be above this.
 _POOR = 0.05
+#: Without `layers`, the search starts with so many, and ends at this error.
+_FIRST_LAYERS = 2
+_TOL = 1e-2
 
 
 class PeriodicSpace:
@@ -41,7 +52,8 @@ class PeriodicSpace:
             the period at the box's lower corner, and the nodes on its opposite faces must match.
         repeats: Periods along x, y and z, or one number for all axes.
         coarse: Coarse cells along each axis, likewise. It must divide `repeats`.
-        layers: The oversampling ℓ.
+        layers: The oversampling ℓ. `None` adds layers until one more changes the solutions for
+            f = 1 and for a random source by less than 1e-2.
         progress: Show a progress bar; `None` shows it on terminals and in notebooks.
         sources: `"constant"`, `"linear"`, `"quadratic"` or `"cubic"`: the polynomials of that
             total degree on each coarse cell.
@@ -57,7 +69,7 @@ class PeriodicSpace:
         repeats: int | Sequence[int],
         *,
         coarse: int | Sequence[int],
-        layers: int = 2,
+        layers: int | None = None,
         progress: bool | None = None,
         sources: str = "constant",
     ) -> None:
@@ -65,22 +77,22 @@ class PeriodicSpace:
         fine = Discretization(a, ())
         dimension = len(fine.geometry.low)
         degree = _degree(sources)
-        layers = require_integer("layers", layers)
+        layers = None if layers is None else require_integer("layers", layers)
         shape = _per_axis("coarse", coarse, dimension)
         periods, left_over = np.divmod(_per_axis("repeats", repeats, dimension), shape)
         if left_over.any():
             raise SLODValueError(
                 f"`coarse` must divide `repeats`, and {coarse} does not divide {repeats}."
             )
-        # On a line one layer is exact, and no patch can be larger than the box.
-        layers = 1 if dimension == 1 else min(layers, int(shape.max()))
-
         self._problem = _period_problem(fine)
-        rule = source_rule(fine, degree)
-        require_fit(fine, periods, shape, layers, degree, rule)
+        self._shape, self._periods, self._degree = shape, periods, degree
+        self._progress = progress
+        # On a line one layer is exact, and no patch can be larger than the box.
+        exact = 1 if dimension == 1 else int(shape.max())
         with blas_threads():
-            self._tiling = Tiling(Period.of(self._problem), periods, layers, degree, rule)
-            self._basis = TranslatedBasis(fine.comm, self._tiling, shape, layers, progress)
+            self._build(min(layers or _FIRST_LAYERS, exact))
+            if layers is None and exact > _FIRST_LAYERS + 1:
+                self._add_layers(exact - 1)
 
     @property
     def dim(self) -> int:
@@ -94,19 +106,58 @@ class PeriodicSpace:
             source: A number; an array over the coarse cells, indexed `[z, y, x]`; or a function
                 that takes points x of shape (3, n) to n values, as in DOLFINx's `interpolate`.
                 A function is projected onto the `sources`, so it should be smooth on each cell.
+
+        Raises:
+            SLODError: If `a` has changed since the build.
         """
+        if has_changed(self._problem):
+            raise SLODError(
+                "A coefficient of `a`, or the mesh, has changed since this space was built. Build "
+                "a new PeriodicSpace."
+            )
+        with blas_threads():
+            solution = self._solved(source)
+        energy = float(solution.energies.sum())
+        _warn_if_poor(self._tiling.condensed, solution._field.coordinates, energy)
+        return solution
+
+    def _solved(self, source: npt.ArrayLike | Source) -> "PeriodicSolution":
         basis = self._basis
-        with blas_threads(), collective(self._problem.fine.comm):
+        with collective(self._problem.fine.comm):
             if callable(source):
                 strengths = self._projection(source)
             else:
                 strengths = cellwise_strengths(source, basis.shape, basis.per_cell)
             coordinates = basis.coordinates(collocate(basis, self._tiling, strengths))
-            solution = PeriodicSolution(
-                _Field(self._problem, self._tiling, basis.shape, coordinates)
-            )
-        _warn_if_poor(self._tiling.condensed, coordinates, float(solution.energies.sum()))
-        return solution
+            return PeriodicSolution(_Field(self._problem, self._tiling, basis.shape, coordinates))
+
+    def _build(self, layers: int) -> None:
+        fine = self._problem.fine
+        rule = source_rule(fine, self._degree)
+        require_fit(fine, self._periods, self._shape, layers, self._degree, rule)
+        tiling = Tiling(Period.of(self._problem), self._periods, layers, self._degree, rule)
+        self._basis = TranslatedBasis(fine.comm, tiling, self._shape, layers, self._progress)
+        self._tiling = tiling
+
+    def _add_layers(self, most: int) -> None:
+        """The error falls so quickly with the layers that the change by one more measures it."""
+        shape = self._shape[::-1]
+        sources = [np.ones(shape), np.random.default_rng(0).uniform(-1, 1, shape)]
+        before = list(map(self._solved, sources))
+        for layers in range(_FIRST_LAYERS + 1, most + 1):
+            try:
+                self._build(layers)
+            except TooLargeError:
+                warn(
+                    f"The error of {layers - 1} layers is not known to be within {_TOL:g}, since "
+                    "one more would not fit in memory. Use smaller coarse cells, or pass `layers`."
+                )
+                return
+            now = list(map(self._solved, sources))
+            pairs = zip(before, now, strict=True)
+            if all(new.distance(old) ** 2 <= _TOL**2 * new.energies.sum() for old, new in pairs):
+                return
+            before = now
 
     @cached_property
     def _projection(self) -> Projection:

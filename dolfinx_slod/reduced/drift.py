@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.linalg.krylov import run_krylov
 from dolfinx_slod.reduced.modal import ModalStepper, Modes
-from dolfinx_slod.reduced.projection import SKETCHES, Projection
+from dolfinx_slod.reduced.projection import Projection
+from dolfinx_slod.solve.sketch import SKETCHES
 
 #: A mode whose eigenvalue is below this share of the median is a rigid motion.
 _RIGID = 1e-12
@@ -75,8 +76,8 @@ class Ringing:
             ).solution
             if size := np.sqrt(abs(layout.comm.allreduce(np.vdot(layer, load)))):
                 # A layer's spectrum falls like 1/ω², up to the highest frequency of the mesh there.
-                mean = norms.of_error(layer)[0] / size
-                highest = max(norms.magnitudes(layer)[0] / size, mean)
+                mean = norms.total(layer) / size
+                highest = max(norms.magnitudes(layer)[0].max() / size, mean)
                 self._layers[k] = size, np.geomspace(mean**2 / highest, highest, _OVERTONES)
 
     def __call__(self, times: Floats, slopes: Scalars) -> Floats:

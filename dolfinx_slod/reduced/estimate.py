@@ -12,10 +12,10 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars
 from dolfinx_slod.errors import log, warn
-from dolfinx_slod.reduced.enrichment import split_solution
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.trajectory import Trajectory
-from dolfinx_slod.solve.norms import ratios
+from dolfinx_slod.solve.norms import ratios, worst
+from dolfinx_slod.solve.sketch import split_solution
 
 #: A sketch above this share of the largest state leaves doubt.
 _DOUBT = 0.03
@@ -49,7 +49,7 @@ class Estimator:
         error = np.hypot(errors[0], self._drift[step])
         if run.initial is not None and run.times is not None and run.initial.missed_sizes.any():
             error = np.hypot(error, run.initial.remaining(run.times[step] - run.times[0])[1])
-        return float(ratios(error, sizes[0]))
+        return float(worst(error, sizes[0]))
 
     def warn_if_poor(self) -> None:
         """Warn of an initial state that is not resolved, or of a step with a large error."""
@@ -69,7 +69,7 @@ class Estimator:
             sizes = np.maximum(
                 sizes, self._projection.solver.system.norms.of_solution(run.values(largest))
             )
-        errors = ratios(np.hypot(errors, [self._drift[step], 0]), sizes)
+        errors = worst(np.hypot(errors, [[self._drift[step]], [0]]), sizes)
         log(self._problem.layout.comm, f"Estimated an error of {errors[0]:.1e}")
         if np.any(errors > _POOR) and (errors[1] > _EXACT or self._drift[step]):
             when = "" if run.times is None else f" at t = {run.times[step]:.6g}"
@@ -115,15 +115,18 @@ class Estimator:
         """What is left of the fine equations, with the u′ or u″ of the reduced ones."""
         run, projection = self._run, self._projection
         trial, terms, sampling = projection.trial, projection.terms, projection.sampling
+        weighted = self._problem.operator.traits.weighted
         state = run.state(step)
         load = run.amplitudes[step] @ projection.ports.loads
         sampled = trial.restrict(load)
         if run.source is not None:
             source = run.source(step)
-            load = load + sampling.mass(self._problem.fine.interpolated(source, "`source`"))
+            load = load + weighted(
+                sampling.mass(self._problem.fine.interpolated(source, "`source`"))
+            )
             sampled = sampled + sampling.loads @ SampledSource(sampling, 2**30)(source)
         if run.reaction is not None:
-            load = load - run.reaction.fine_load(values)
+            load = load - weighted(run.reaction.fine_load(values))
             sampled = sampled - run.reaction(state)
         residual = self._problem.operator.traits.sign * load - terms["stiffness"](values)
         if run.rates is None:

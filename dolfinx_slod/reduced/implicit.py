@@ -155,7 +155,7 @@ class ImplicitStepper:
 
         def jacobian(x: Scalars) -> sparse.csr_array:
             state = self._projection.state(x, amplitudes)
-            return matrix + tau * reaction.matrix(state, reaction.slopes)[:dim, :dim]
+            return matrix + tau * reaction.jacobian(state)[:dim, :dim]
 
         return newton(residual, jacobian, self._state[0])[None]
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.partition.exchange import anywhere
-from dolfinx_slod.reduced.enrichment import ROUGHLY, Enrichment
+from dolfinx_slod.reduced.enrichment import Enrichment
 from dolfinx_slod.reduced.projection import Projection
+from dolfinx_slod.solve.sketch import ROUGHLY
 
 #: The decay of the missed part is followed in itself and so many solutions for its mass.
 _MOMENTS = 3
@@ -53,7 +54,7 @@ class InitialState:
         """What is left of the missed part after some time: its norm in the mass, and in energy."""
         norms = self._projection.solver.system.norms
         if self.waves:  # It swings for ever, and half of its energy is potential.
-            energy = np.hypot(norms.of_error(self._missed[0])[0], self.missed_sizes[1]) / np.sqrt(2)
+            energy = np.hypot(norms.total(self._missed[0]), self.missed_sizes[1]) / np.sqrt(2)
             return np.array([self.missed_sizes[0], energy])
         rates, weights = self._decay
         squares = weights * np.exp(-2 * rates * time)

@@ -54,7 +54,8 @@ class Modes:
             matrices["stiffness"], matrices["norm"]
         ):
             return None
-        spectrum = Spectrum.of(matrices["stiffness"], matrices["mass"], projection.rate)
+        comm = projection.trial.space.problem.layout.comm
+        spectrum = Spectrum.of(comm, matrices["stiffness"], matrices["mass"], projection.rate)
         if spectrum is None or spectrum.values[0] < -_NEGATIVE * projection.rate:
             return None
         values, vectors, lifting = spectrum.values, spectrum.vectors, projection.lifting

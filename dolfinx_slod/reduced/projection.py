@@ -4,9 +4,8 @@ The state is u = V x + G g. The unknown part V is the coarse space, with what th
 responses to the inputs and outputs. The lifting G has the Dirichlet values of the inputs g. It is
 made orthogonal to V in mass, so that no derivative of an input is needed.
 
-A few more test functions z give a *sketch* of the error. Each solves the fine problem for a random
-load, so that z·r has the squared energy error of a residual r as its variance (Smetana, Zahm and
-Patera, SIAM J. Sci. Comput. 41, 2019). They too are orthogonal to V in mass, and so need no x′.
+A few more test functions give a sketch of the error, as `solve/sketch.py` explains. They too are
+orthogonal to V in mass, and so need no x′.
 """
 
 from collections.abc import Callable
@@ -22,16 +21,15 @@ from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.linalg.direct import factorized
 from dolfinx_slod.partition.exchange import anywhere
 from dolfinx_slod.reduced import poles
-from dolfinx_slod.reduced.enrichment import ROUGHLY, Enrichment, random_load, split_solution
+from dolfinx_slod.reduced.enrichment import Enrichment
 from dolfinx_slod.reduced.ports import Ports
 from dolfinx_slod.reduced.sampling import Sampling
 from dolfinx_slod.reduced.terms import Term
 from dolfinx_slod.reduced.trial import TrialSpace
 from dolfinx_slod.solve.right_hand_side import Data
+from dolfinx_slod.solve.sketch import ROUGHLY, SKETCHES, sketches
 from dolfinx_slod.solve.solver import Solver
 
-#: The number of random test functions. With six, 3 sketches in 1000 are over 3.3 times too small.
-SKETCHES = 6
 #: The accuracy of the static response to an input.
 _STATIC = 1e-5
 #: The further moments that are matched for an input. For an output they were seen to gain nothing.
@@ -88,17 +86,25 @@ class Projection:
     """
 
     def __init__(
-        self, solver: Solver, ports: Ports, mass: Term | None, damping: Term | None
+        self,
+        solver: Solver,
+        ports: Ports,
+        mass: Term | None,
+        damping: Term | None,
+        stiffness: Term | None = None,
     ) -> None:
-        """Solve for the further functions, and project. Collective."""
+        """Solve for the further functions, and project. Collective.
+
+        The `stiffness` is given if it is not the form that the space was built for.
+        """
         space = solver.space
         operator = space.problem.operator
         self.solver = solver
-        self.ports = ports
+        self.ports = ports = replace(ports, loads=operator.traits.weighted(ports.loads))
         if mass is not None and operator.traits.sign < 0:
             raise SLODValueError("`a` is negative, so time would run backwards. Change its sign.")
-        self.terms = {"stiffness": Term(space, operator, exact=True)}
-        if not operator.traits.definite:
+        self.terms = {"stiffness": stiffness or Term(space, operator, exact=True)}
+        if stiffness or not operator.traits.definite:
             self.terms["norm"] = Term(space, operator.norm, exact=True)
         self.terms |= {name: t for name, t in (("mass", mass), ("damping", damping)) if t}
 
@@ -106,7 +112,7 @@ class Projection:
         trial = TrialSpace.of(space, conjugate=mass is not None or operator.traits.hermitian)
         trial = trial.extended(_responses(solver, ports, liftings, self.terms))
         self.dim = dim = len(trial)
-        self.trial = trial = trial.extended([*liftings.values(), *_sketches(solver)])
+        self.trial = trial = trial.extended([*liftings.values(), *sketches(solver.system)])
         self.extended = {name: trial.matrix(term) for name, term in self.terms.items()}
         self.extended.setdefault("norm", self.extended["stiffness"])
         self.matrices = {name: matrix[:dim, :dim] for name, matrix in self.extended.items()}
@@ -119,10 +125,10 @@ class Projection:
         sign = operator.traits.sign
         masses = self.extended["mass"] @ self.lifting if mass else 0 * self.lifting
         self.inertia = self.tests[dim:] @ masses
-        stiffness = self.tests @ self.extended["stiffness"]
+        forces = self.tests @ self.extended["stiffness"]
         self.state_space = StateSpace(
-            inputs=sign * (self.tests @ trial.restrict(ports.loads.T)) - stiffness @ self.lifting,
-            readings=np.vstack([self.outputs[:, :dim], stiffness[dim:, :dim].toarray()]),
+            inputs=sign * (self.tests @ trial.restrict(ports.loads.T)) - forces @ self.lifting,
+            readings=np.vstack([self.outputs[:, :dim], forces[dim:, :dim].toarray()]),
         )
 
     def source_loads(self, samples: Scalars) -> Scalars:
@@ -156,13 +162,13 @@ class Projection:
         dim, size = self.dim, len(self.trial)
         lifting = np.zeros((size, len(self.ports.loads)))
         lifting[dim + np.arange(len(lifted)), lifted] = 1
-        sketches = np.eye(SKETCHES, size, size - SKETCHES)
+        random = np.eye(SKETCHES, size, size - SKETCHES)
         if (mass := self.extended.get("mass")) is not None:
-            lifting, sketches = lifting.astype(mass.dtype), sketches.astype(mass.dtype)
+            lifting, random = lifting.astype(mass.dtype), random.astype(mass.dtype)
             lifting[:dim, :-1] = -self.inverse_mass(mass[:dim] @ lifting[:, :-1])
-            sketches[:, :dim] = -self.inverse_mass(mass[:dim] @ sketches.T).conj().T
+            random[:, :dim] = -self.inverse_mass(mass[:dim] @ random.T).conj().T
         return lifting, sparse.vstack(
-            [sparse.eye_array(dim, size), sparse.csr_array(sketches)], "csr"
+            [sparse.eye_array(dim, size), sparse.csr_array(random)], "csr"
         )
 
 
@@ -206,18 +212,12 @@ def _responses(
         enrichment.respond(load, ROUGHLY, mass, _MOMENTS)
     for output in ports.outputs:
         enrichment.respond(output.conj(), ROUGHLY)
-    if mass is None:
+    loads = np.array([*ports.loads[:-1], *inertias, *ports.outputs])
+    if mass is None or not len(loads):
         return enrichment.functions
 
-    loads = np.array([*ports.loads[:-1], *inertias, *ports.outputs])
     loads = np.vstack([loads.real, loads.imag]) if np.iscomplexobj(loads) else loads
     ladder = poles.ladder(terms["stiffness"], mass, enrichment.functions[first:])
     for responses in poles.responses(solver.system, mass, ladder, loads):
         enrichment.include(responses)
     return enrichment.functions
-
-
-def _sketches(solver: Solver) -> list[Scalars]:
-    """What the space misses of the solutions for random loads."""
-    loads = (random_load(solver.space.problem.operator, seed) for seed in range(SKETCHES))
-    return [split_solution(solver.system, load)[1] for load in loads]

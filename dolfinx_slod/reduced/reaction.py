@@ -37,27 +37,16 @@ class NewtonError(SLODError):
         )
 
 
-class Reaction:
+class Pointwise:
     """The user's g, which acts on each value by itself."""
 
-    def __init__(self, g: Any, sampling: Sampling, problem: PartitionedProblem) -> None:
-        """Evaluate it at the samples, on the cellwise L² projection of u."""
+    def __init__(self, g: Any) -> None:
+        """Refuse what is no function."""
         if not callable(g):
             raise SLODTypeError(
                 "`reaction` must be a function of an array, such as `lambda u: u**3`."
             )
         self._g = g
-        self._sampling = sampling
-        self._problem = problem
-
-    def __call__(self, state: Scalars) -> Scalars:
-        """Its load on the test functions, for the coefficients of all trial functions."""
-        return self._sampling.integrate(self.values(self._sampling.values @ state))
-
-    def matrix(self, state: Scalars, weight: Callable[[Scalars], Scalars]) -> sparse.csr_array:
-        """That of ∫ w(u) φ v dx, such as the Jacobian for w = `slopes`."""
-        weights = weight(self._sampling.values @ state)
-        return self._sampling.loads @ (sparse.diags_array(weights) @ self._sampling.values)
 
     def values(self, u: Scalars) -> Scalars:
         """g(u), which may be NaN."""
@@ -75,6 +64,25 @@ class Reaction:
         step = _DIFFERENCE * (np.abs(u).max(initial=0) or 1)
         return (self.values(u + step) - self.values(u - step)) / (2 * step)
 
+
+class Reaction:
+    """The term ∫ g(u) v dx in coarse coordinates."""
+
+    def __init__(self, g: Pointwise, sampling: Sampling, problem: PartitionedProblem) -> None:
+        """Evaluate g at the samples, on the cellwise L² projection of u."""
+        self._g = g
+        self._sampling = sampling
+        self._problem = problem
+
+    def __call__(self, state: Scalars) -> Scalars:
+        """Its load on the test functions, for the coefficients of all trial functions."""
+        return self._sampling.integrate(self._g.values(self._sampling.values @ state))
+
+    def jacobian(self, state: Scalars) -> sparse.csr_array:
+        """The matrix of ∫ g′(u) φ v dx."""
+        slopes = self._g.slopes(self._sampling.values @ state)
+        return self._sampling.loads @ (sparse.diags_array(slopes) @ self._sampling.values)
+
     def fine_load(self, values: Scalars) -> Scalars:
         """Its load on the owned dofs, by quadrature on the fine mesh. Collective."""
         layout = self._problem.layout
@@ -83,7 +91,7 @@ class Reaction:
         dofs = dofs.transpose(2, 0, 1)
         u = layout.from_dofs.gather(values)[dofs] @ shapes.T
         with collective(layout.comm):
-            forces = (self.values(u.ravel()).reshape(u.shape) * weights) @ shapes
+            forces = (self._g.values(u.ravel()).reshape(u.shape) * weights) @ shapes
         return layout.from_dofs.add(sum_at(dofs.ravel(), forces.ravel(), len(layout.dofs)))
 
     @cached_property

@@ -88,13 +88,13 @@ class Sampling:
         everyone = dict(pair for part in layout.comm.allgather(list(labelled)) for pair in part)
         cells = [everyone[name] for name in sorted(everyone)]
 
-        integrals = _stacked(cells, [cell.integrals for cell in cells], len(trial))
-        self.loads = sparse.csr_array((integrals.conj() if trial.conjugate else integrals).T)
+        weighted = problem.operator.traits.weighted
+        blocks = [np.ascontiguousarray(weighted(cell.integrals.T).T) for cell in cells]
+        blocks = [block.conj() for block in blocks] if trial.conjugate else blocks
+        self.loads = sparse.csr_array(_stacked(cells, blocks, len(trial)).T)
         self.values = _stacked(cells, [cell.projection for cell in cells], len(trial))
         self.groups = _groups(cells)
-        self._blocks = BlockDiagonal(
-            [cell.integrals.conj() if trial.conjugate else cell.integrals for cell in cells]
-        )
+        self._blocks = BlockDiagonal(blocks)
         functions = np.concatenate([cell.functions for cell in cells])
         ones = np.ones(len(functions)), (functions, np.arange(len(functions)))
         self._sums = sparse.csr_array(ones, shape=(len(trial), len(functions)))

@@ -125,7 +125,7 @@ class Steady:
             return stiffness @ x + sign * reaction(projection.state(x, amplitudes))[:dim] - load
 
         def jacobian(x: Scalars) -> sparse.csr_array:
-            slopes = reaction.matrix(projection.state(x, amplitudes), reaction.slopes)[:dim, :dim]
+            slopes = reaction.jacobian(projection.state(x, amplitudes))[:dim, :dim]
             return regular + sign * slopes
 
         newton = Newton(lambda x: size(self._norm, x))

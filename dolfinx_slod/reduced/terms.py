@@ -34,8 +34,8 @@ def checked_matrices(fine: Discretization, assembler: Assembler, form: Any, name
 def checked_masses(fine: Discretization, assembler: Assembler, m: Any) -> Scalars:
     """The same for a mass form, which must be definite. Collective."""
     matrices = checked_matrices(fine, assembler, m, "m")
-    if not fine.comm.allreduce(all(checks.classify(matrices)), op=MPI.LAND):
-        raise _not_definite("it is not symmetric, or it is negative on some cell")
+    if not fine.comm.allreduce(all(checks.classify(matrices, fine.components)), op=MPI.LAND):
+        raise not_definite("it is not symmetric, or it is negative on some cell")
     return matrices
 
 
@@ -60,7 +60,9 @@ class Term:
     def of(cls, space: CoarseSpace, matrices: Scalars) -> Self:
         """From element matrices in DOLFINx's partition."""
         layout = space.problem.layout
-        symmetric = layout.comm.allreduce(checks.classify(matrices)[0], op=MPI.LAND)
+        symmetric = layout.comm.allreduce(
+            checks.classify(matrices, layout.components)[0], op=MPI.LAND
+        )
         traits = Traits(real=matrices.dtype.kind != "c", symmetric=symmetric)
         matrices = layout.from_elements.gather(matrices)
         diagonal = layout.sum_at_dofs(np.abs(matrices.diagonal(axis1=1, axis2=2)))
@@ -76,7 +78,7 @@ class Term:
         weighs = term.operator.diagonal > 0
         with collective(layout.comm):
             if (massless := ~weighs & (layout.sharing > 0)).any():
-                raise _not_definite(f"it is zero at {layout.describe_dof(int(massless.argmax()))}")
+                raise not_definite(f"it is zero at {layout.describe_dof(int(massless.argmax()))}")
             if (loose := weighs & layout.void).any():
                 raise SLODValueError(
                     f"`m` acts at {layout.describe_dof(int(loose.argmax()))}, where the "
@@ -114,7 +116,8 @@ class Term:
         return self._projected[conjugate]
 
 
-def _not_definite(cause: str) -> SLODValueError:
+def not_definite(cause: str) -> SLODValueError:
+    """The refusal of a mass form."""
     return SLODValueError(
         f"The mass form `m` is not positive definite: {cause}. Use a form such as "
         "`c * inner(u, v) * dx`, with a real c > 0 on all cells."

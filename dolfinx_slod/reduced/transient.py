@@ -13,10 +13,11 @@ from dolfinx_slod.reduced.drift import Dephasing, Ringing
 from dolfinx_slod.reduced.implicit import ImplicitStepper
 from dolfinx_slod.reduced.initial import InitialState
 from dolfinx_slod.reduced.modal import ModalStepper, Modes
-from dolfinx_slod.reduced.projection import SKETCHES, Projection
+from dolfinx_slod.reduced.projection import Projection
 from dolfinx_slod.reduced.reaction import Reaction
 from dolfinx_slod.reduced.sampling import SampledSource
 from dolfinx_slod.reduced.trajectory import Trajectory
+from dolfinx_slod.solve.sketch import SKETCHES
 
 #: So many steps share each matrix product: in the modes, and where each step takes long.
 _MODAL_BATCH = 256

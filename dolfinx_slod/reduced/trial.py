@@ -1,6 +1,7 @@
 """The functions of a reduced problem: a coarse basis, and a few functions on the fine mesh."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.linalg import qr
 
 from dolfinx_slod.arrays import Ints, Scalars
 from dolfinx_slod.coarse.space import CoarseSpace
+from dolfinx_slod.linalg.communicator import decided
 from dolfinx_slod.reduced.terms import Term
 
 #: So many functions share one pass over the basis.
@@ -41,7 +43,8 @@ class TrialSpace:
         if problem.null_space.count:
             loads = space.galerkin.restrict(problem.null_space.regularized @ modes)
             parts = np.concatenate(layout.comm.allgather(space.galerkin.solve_exactly(loads)))
-            kept = np.sort(qr(parts.T, mode="r", pivoting=True)[1][modes.shape[1] :])
+            _, pivots = decided(layout.comm, partial(qr, mode="r", pivoting=True), parts.T)
+            kept = np.sort(pivots[modes.shape[1] :])
         return cls(space, kept, layout.from_dofs.insert(modes).T, conjugate)
 
     def __len__(self) -> int:

@@ -14,9 +14,9 @@ from dolfinx_slod.coarse.space import CoarseSpace, Effectivity
 from dolfinx_slod.errors import log, warn
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.solve.iteration import error_of, solve_to
-from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.norms import Norms, ratios, worst
 from dolfinx_slod.solve.right_hand_side import RightHandSide
-from dolfinx_slod.solve.system import NotReachedError, PreconditionedSystem
+from dolfinx_slod.solve.system import PreconditionedSystem
 
 #: A relative error of this size always warns. So one that may be as large is estimated.
 _NEVER_MISSED = 0.1
@@ -35,8 +35,13 @@ _SHARP = 1e-5
 def residual_indicator(norms: Norms, rhs: RightHandSide, values: Scalars) -> Floats:
     """The relative errors of a solution as one product shows them. Collective."""
     forces = norms.forces(values)
-    sizes = norms.of_solution(values, rhs.lifting, forces)
-    return ratios(norms.of_residual(rhs.load - forces), sizes)
+    sizes = norms.of_solution(values, rhs, forces)
+    return worst(norms.of_residual(rhs.load - forces), sizes)
+
+
+def is_poor(errors: Floats) -> bool:
+    """Whether a solution with these relative errors is."""
+    return bool(np.any(errors > _POOR))
 
 
 class Check:
@@ -64,38 +69,38 @@ class Check:
         suspected = self._suspected(indicator) if typical else _UNKNOWN * indicator
         return bool(np.all(suspected <= [tol, _NEVER_MISSED]))
 
-    def warn_if_poor(
-        self, rhs: RightHandSide, values: Scalars, unresolved: Callable[[], Scalars]
-    ) -> float | None:
-        """The error of a solution, if it had to be estimated.
+    def errors(self, rhs: RightHandSide, values: Scalars) -> Floats | None:
+        """The relative errors of a solution, unless the indicator shows that it is not poor.
 
-        `unresolved` gives the part of the load that neither sources nor correctors have taken.
+        Raises:
+            NotReachedError: If they cannot be estimated.
         """
         norms = self._norms
         indicator = residual_indicator(norms, rhs, values)
         if np.all(self._suspected(indicator) <= _NEVER_MISSED):
             return None
-        try:
-            error = error_of(self._system(), rhs.load, values)
-            sizes = norms.of_solution(values + error, rhs.lifting)
-            errors = ratios(norms.of_error(error), sizes)
-            self._learn(indicator, errors)
-            if errors[0] <= _POOR[0] and errors[1] > _POOR[1]:  # The span may be all error.
-                fine = solve_to(self._system(), rhs, _SHARP, start=values + error).values
-                errors[1] = norms.largest(fine - values) / norms.of_solution(fine)[1]
-        except NotReachedError as failure:
-            warn(f"The solution may be poor. {failure}")
-            return None
+        error = error_of(self._system(), rhs.load, values)
+        errors = worst(norms.of_error(error), norms.of_solution(values + error, rhs))
+        self._learn(indicator, errors)
+        if errors[0] <= _POOR[0] and errors[1] > _POOR[1]:  # The span may be all error.
+            fine = solve_to(self._system(), rhs, _SHARP, start=values + error).values
+            errors[1] = worst(norms.of_error(fine - values), norms.of_solution(fine, rhs))[1]
         log(self._problem.layout.comm, f"Estimated an error of {errors[0]:.1e}")
-        if np.any(errors > _POOR):
-            from_load = norms.of_residual(unresolved())[0] > indicator[0] * sizes[0] / 2
-            norm = "energy" if self._problem.operator.traits.definite else "the form's norm"
-            warn(
-                f"The solution is poor: its error is about {errors[0]:.2g} in {norm}, and up to "
-                f"{errors[1]:.2g} of its span in single values. {self._cure(from_load)} Or pass "
-                "`rtol`, which iterates on to the fine solution."
-            )
-        return float(errors[0])
+        return errors
+
+    def warn(
+        self, errors: Floats, rhs: RightHandSide, values: Scalars, unresolved: Scalars
+    ) -> None:
+        """Say why a solution is poor. Neither sources nor correctors took the `unresolved` load."""
+        norms = self._norms
+        residual = norms.of_residual(rhs.load - norms.forces(values))[0]
+        from_load = bool(np.any(norms.of_residual(unresolved)[0] > residual / 2))
+        norm = "energy" if self._problem.operator.traits.definite else "the form's norm"
+        warn(
+            f"The solution is poor: its error is about {errors[0]:.2g} in {norm}, and up to "
+            f"{errors[1]:.2g} of its span in single values. {self._cure(from_load)} Or pass "
+            "`rtol`, which iterates on to the fine solution."
+        )
 
     def _suspected(self, indicator: Floats) -> Floats:
         """How large the relative errors behind an indicator may be."""

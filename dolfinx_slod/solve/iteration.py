@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.errors import warn
 from dolfinx_slod.solve.history import History
-from dolfinx_slod.solve.norms import NOISE, ROUNDING, ratios
+from dolfinx_slod.solve.norms import NOISE, ROUNDING, worst
 from dolfinx_slod.solve.right_hand_side import RightHandSide, Solution
 from dolfinx_slod.solve.system import MOST_STEPS, NotReachedError, PreconditionedSystem
 
@@ -41,7 +41,7 @@ class Refined:
 
     Attributes:
         values: The solution.
-        errors: Estimates from above of its error, in the norm and in the values.
+        errors: Estimates from above of its error, as the sizes of `Norms`.
         added: What the Krylov runs have added to the start and the coarse solves.
         steps: The number of their steps.
         exhausted: Whether it ran out of steps. Otherwise it met its goal, or rounding errors.
@@ -81,20 +81,22 @@ def solve_to(
     aim = shares if history is None else shares * history.share(rhs.load, rtol)
     start = rhs.lifting.values if start is None else start
     guess = 0 * start if history is None else history.guess(system, rhs.load, start)
-    sizes = np.zeros(2)
+    sizes = np.zeros((2, len(rhs.driven)))
 
     def goal(values: Scalars) -> Floats:
-        sizes[:] = norms.of_solution(values, rhs.lifting)
+        sizes[:] = norms.of_solution(values, rhs)
         magnitudes = norms.magnitudes(values)
-        allowed = aim * sizes
-        if norms.span(values) < sizes[1]:  # It looks constant, but its error may hide a span.
-            allowed[1] = min(allowed[1], NOISE[1] * magnitudes[1])
+        allowed = aim[:, None] * sizes
+        # Each component aims at its own span. If it looks constant, its error may hide a span.
+        spans, noise = norms.spans(values), NOISE[1] * magnitudes[1]
+        own = np.where(spans > noise, aim[1] * spans, noise)
+        np.minimum(allowed[1], own, out=allowed[1], where=rhs.driven)
         return np.maximum(allowed, ROUNDING * magnitudes)
 
     refined = refine(system, rhs.load, start + guess, goal, most)
-    errors = ratios(refined.errors, sizes)
+    errors = worst(refined.errors, sizes)
     if not np.all(errors <= shares):
-        errors[0] = _judge_shortfall(system, refined, shares)
+        errors[0] = _judge_shortfall(system, rhs, refined, shares)
     if history is not None and refined.steps:
         history.add(system, guess + refined.added)
     return Solution(_normalized(system, refined.values), float(errors[0]), refined.steps)
@@ -134,6 +136,7 @@ def refine(
     norms = system.norms
     added = np.zeros_like(values)
     changes: list[Floats] = []
+    first_round = True
     steps = 0
     while True:
         coarse, residual = system.deflate(system.residual(load, values))
@@ -150,24 +153,28 @@ def refine(
         values = values + (coarse + run.solution)
         added += run.solution
         steps += run.steps
-        if not changes:  # The first round has no round before it to judge.
-            changes.append(np.full(2, np.inf))
+        if first_round:  # It has no round before it to judge.
+            first_round = False
             continue
         changes.append(norms.of_error(coarse + run.solution))
-        last, change = (ratios(sizes, allowed).max() for sizes in changes[-2:])
+        change = worst(changes[-1], allowed).max()
+        last = worst(changes[-2], allowed).max() if len(changes) > 1 else np.inf
         if run.converged and change <= 1:
-            return Refined(values, _AIM * (allowed + changes[-1]), added, steps)
+            errors = _AIM * (np.where(np.isfinite(allowed), allowed, 0) + changes[-1])
+            return Refined(values, errors, added, steps)
         if steps < most and not change <= last / 2:
             return Refined(values, changes[-1], added, steps)
 
 
-def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Floats) -> float:
+def _judge_shortfall(
+    system: PreconditionedSystem, rhs: RightHandSide, refined: Refined, shares: Floats
+) -> float:
     """The error of a solution that missed its aim, if only its offset is to blame."""
     norms = system.norms
-    sizes = norms.of_solution(refined.values)
-    largest, span = norms.largest(refined.values), norms.span(refined.values)
-    errors = ratios(refined.errors, sizes)
-    if np.all(errors <= shares):
+    sizes = np.where(rhs.driven, norms.of_solution(refined.values), np.inf)
+    errors = worst(refined.errors, sizes)
+    short = ~np.all(refined.errors <= shares[:, None] * sizes, axis=0)
+    if not short.any():
         return float(errors[0])
 
     missed = f"The tolerance {shares[0]:g} was not reached"
@@ -177,7 +184,10 @@ def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Flo
             f"{missed}: after {refined.steps} steps the error may still be {error:.1e}. "
             + _SLOW_CURE
         )
-    if not (refined.errors[1] <= _LAST_DIGITS * largest and largest > _OFFSET * span):
+    largest, spans = norms.magnitudes(refined.values)[1, short], norms.spans(refined.values)[short]
+    if not np.all(
+        (refined.errors[1, short] <= _LAST_DIGITS * largest) & (largest > _OFFSET * spans)
+    ):
         raise NotReachedError(
             f"{missed}: rounding errors keep the error at {error:.1e}, as they would in a direct "
             "solve. Ask for a larger `rtol`, or reduce the contrast. If the error is large, the "
@@ -185,7 +195,7 @@ def _judge_shortfall(system: PreconditionedSystem, refined: Refined, shares: Flo
         )
     warn(
         f"{missed}: the values are right to their last digits, but their span is only "
-        f"{span / largest:.0e} of them, and rounding them costs {error:.1e}. "
+        f"{np.min(spans / largest):.0e} of them, and rounding them costs {error:.1e}. "
         "Subtract the offset from the data, or ask for a larger `rtol`."
     )
     return float(errors[0])

@@ -2,6 +2,10 @@
 
 The norm alone would mislead. A Robin or penalty term can fill it, and it hardly sees a region
 where the coefficient is tiny. So errors are also held against the span of the solution's values.
+
+Components may have different units, so their sizes are never added. *Sizes* are an array with a
+column for each component: its first row has the norm of the component's field (see `Coupling`),
+and its second row has a size of the component's values.
 """
 
 from typing import Any
@@ -12,21 +16,23 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.fem import components
 from dolfinx_slod.linalg.loops import weighted_sizes
 from dolfinx_slod.patches.operator import BrokenOperator
-from dolfinx_slod.solve.right_hand_side import Lifting
+from dolfinx_slod.solve.right_hand_side import RightHandSide
 
 #: The rounding errors of a stored solution, as shares of its magnitudes.
-ROUNDING = np.array([2e-16, 1e-15])
+ROUNDING = np.array([[2e-16], [1e-15]])
 #: A norm or a span below this share of the magnitudes is none. The span has the wider margin,
 #: since a solve amplifies the rounding errors of its load.
-NOISE = np.array([2e-14, 1e-11])
+NOISE = np.array([[2e-14], [1e-11]])
 
 
 class Norms:
-    """Measures functions on the owned dofs. A result is a pair: norm, then values. Collective.
+    """Measures functions on the owned dofs. Every method is collective.
 
     Attributes:
+        coupling: How the components act on each other.
         diagonal: A positive size for each dof: if the form is definite, its matrix's diagonal.
         inverse_diagonal: Its inverse at the free dofs, and zero at the others.
     """
@@ -36,6 +42,7 @@ class Norms:
         self._operator = operator
         self._layout = layout = operator.layout
         self._comm = layout.comm
+        self.coupling = operator.coupling
         self.diagonal = diagonal = layout.from_dofs.insert(operator.diagonal)
         self._weights = diagonal
         if not operator.traits.definite:  # Then boundary terms are no part of the norm.
@@ -49,60 +56,84 @@ class Norms:
         scatter = self._layout.from_dofs
         return scatter.add(self._operator.apply(scatter.gather(values)))
 
+    def total(self, values: Scalars) -> float:
+        """The norm of a function, over all its fields together."""
+        squares = self._norm(values) ** 2 / self.coupling.fields.sum(axis=1)
+        return float(np.sqrt(squares.sum()))
+
     def of_error(self, error: Scalars, forces: Scalars | None = None) -> Floats:
-        """The norm and the largest modulus of a function, whose `forces` may be known."""
+        """The norms and the largest moduli of a function, whose `forces` may be known."""
         return np.array([self._norm(error, forces), self.largest(error)])
 
     def of_solution(
-        self, values: Scalars, lifting: Lifting | None = None, forces: Scalars | None = None
+        self, values: Scalars, rhs: RightHandSide | None = None, forces: Scalars | None = None
     ) -> Floats:
-        """The norm and the span of a solution, whose `forces` may be known.
+        """The norms and the spans of a solution, whose `forces` may be known.
 
-        The norm is also taken without the offset of a `lifting`, and the lesser counts. A
-        constant has no span, and a rigid motion no energy: their magnitudes then stand in.
+        The norm is also taken without the offset of the `rhs`, and the lesser counts. A span is
+        at least what the other components pass on. A constant has no span, and a rigid motion no
+        energy: their magnitudes then stand in. A component that the `rhs` leaves at zero is
+        known exactly, so its sizes are infinite.
         """
         if forces is None and self._operator.traits.definite:
             forces = self.forces(values)
         norm = self._norm(values, forces)
-        if lifting is not None and lifting.offset_load is not None:
-            varying = values - np.tile(lifting.offset, self._layout.node_count)
+        if rhs is not None and rhs.lifting.offset_load is not None:
+            varying = values - np.tile(rhs.lifting.offset, self._layout.node_count)
             if forces is not None:
-                forces = forces - self._layout.from_dofs.add(lifting.offset_load)
-            norm = min(norm, self._norm(varying, forces))
-        sizes = np.array([norm, self.span(values)])
+                forces = forces - self._layout.from_dofs.add(rhs.lifting.offset_load)
+            norm = np.minimum(norm, self._norm(varying, forces))
+        sizes = np.array([norm, self.coupling.spread(self.spans(values))])
         magnitudes = self.magnitudes(values)
-        return np.where(sizes > NOISE * magnitudes, sizes, magnitudes)
+        sizes = np.where(sizes > NOISE * magnitudes, sizes, magnitudes)
+        return sizes if rhs is None else np.where(rhs.driven, sizes, np.inf)
 
     def of_residual(self, residual: Scalars) -> Floats:
         """What a step of Jacobi's method makes of a residual. The error is larger than this."""
-        (square,), (peak,) = weighted_sizes(residual, self.inverse_diagonal)
-        square = self._comm.allreduce(square)
-        return np.array([np.sqrt(square), self._comm.allreduce(peak, op=MPI.MAX)])
+        squares, peaks = self._weighted(residual, self.inverse_diagonal)
+        self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+        return np.array([self._roots(squares), peaks])
 
     def magnitudes(self, values: Scalars) -> Floats:
         """The sizes that a function would have if its values had random signs."""
-        (square,), _ = weighted_sizes(values, self._weights)
-        return np.array([np.sqrt(self._comm.allreduce(square)), self.largest(values)])
+        squares, _ = self._weighted(values, self._weights)
+        return np.array([self._roots(squares), self.coupling.spread(self.largest(values))])
 
-    def span(self, values: Scalars) -> float:
-        """The range of the real parts, or of the imaginary ones if that is wider."""
-        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-        ends = np.array([[p.max(initial=-np.inf), -p.min(initial=np.inf)] for p in parts])
-        self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return float(ends.sum(axis=1).max())
+    def work(self, values: Scalars, forces: Scalars) -> Floats:
+        """For each component, the root of the work that some forces do on its field."""
+        c = self._layout.components
+        return self._roots(np.array([np.vdot(values[k::c], forces[k::c]).real for k in range(c)]))
 
-    def largest(self, values: Scalars) -> float:
-        """The largest modulus on any rank."""
-        return self._comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
+    def spans(self, values: Scalars) -> Floats:
+        """The range of each component."""
+        return components.spans(self._comm, values, self._layout.components)
 
-    def _norm(self, values: Scalars, forces: Scalars | None = None) -> float:
+    def largest(self, values: Scalars) -> Floats:
+        """The largest modulus of each component."""
+        return components.largest(self._comm, values, self._layout.components)
+
+    def _norm(self, values: Scalars, forces: Scalars | None = None) -> Floats:
         if forces is None or not self._operator.traits.definite:
             values = self._layout.from_dofs.gather(values)
             forces = self._operator.apply_norm(values)
-        return float(np.sqrt(abs(self._comm.allreduce(np.vdot(values, forces).real))))
+        return self.work(values, forces)
+
+    def _weighted(self, x: Scalars, weights: Floats) -> Floats:
+        """This rank's Σ w |x|² and largest w |x|, for each component."""
+        c = self._layout.components
+        return np.hstack([weighted_sizes(x[k::c], weights[k::c]) for k in range(c)])
+
+    def _roots(self, squares: Floats) -> Floats:
+        """The roots of the sums over all ranks, and over the components of each field."""
+        return np.sqrt(np.abs(self.coupling.fields @ self._comm.allreduce(squares)))
 
 
 def ratios(errors: npt.ArrayLike, sizes: npt.ArrayLike) -> Any:
     """The errors over the sizes, where no error in nothing counts as none."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(np.equal(errors, 0), 0, np.divide(errors, sizes))
+
+
+def worst(errors: Floats, sizes: Floats) -> Floats:
+    """The largest relative errors of any component: one in the norm, and one in the values."""
+    return ratios(errors, sizes).max(axis=-1)

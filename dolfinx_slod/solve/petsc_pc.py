@@ -14,6 +14,7 @@ from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.matrices import fine_matrix
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.linalg import petsc
+from dolfinx_slod.linalg.communicator import collect_garbage
 from dolfinx_slod.partition.exchange import ownership
 from dolfinx_slod.solve.preconditioner import TwoLevel
 from dolfinx_slod.solve.solver import Solver
@@ -36,6 +37,12 @@ class TwoLevelContext:
         self._present = solver
         self._solver: Solver | None = None
 
+    def install(self, pc: PETSc.PC) -> None:
+        """Make this the context of a PC."""
+        pc.setType(PETSc.PC.Type.NONE)  # So that it is set up anew.
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(self)
+
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc's call, when the matrix has changed."""
         solver = self._present()
@@ -49,12 +56,17 @@ class TwoLevelContext:
                 f"{problem.fine.total_dofs} fine dofs. Give it a matrix on the space of `a`; "
                 "DOLFINx's own know nothing of a PeriodicBC."
             )
-        diagonal = petsc.Operator(given, operator.dtype).diagonal()[layout.held]
+        collect_garbage(layout.comm)
+        converted = given.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        matrix = petsc.moved(converted, layout.comm)
+        converted.destroy()  # No clean-up of ours reaches the user's communicator.
+        diagonal = petsc.Operator(matrix, operator.dtype).diagonal()[layout.held]
         self._held_diagonal = np.where(diagonal == 0, 1, diagonal)
 
         # Bring the matrix into the form of the space's own: positive, regular, and 1 where held.
-        matrix = petsc.moved(given.convert(PETSc.Mat.Type.AIJ, PETSc.Mat()), layout.comm)
-        matrix.scale(operator.traits.sign)
+        factors = matrix.createVecLeft()
+        factors.array_w[:] = self._factors = operator.traits.factors(layout.dof_count)
+        matrix.diagonalScale(factors)
         if problem.null_space.count:
             matrix.axpy(1, fine_matrix(problem.null_space.regularized) - fine_matrix(operator))
         first = ownership(layout.comm, layout.dof_count)[layout.comm.rank]
@@ -82,13 +94,25 @@ class TwoLevelContext:
 
     def apply(self, pc: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:
         """PETSc's call, for each residual."""
+        self._apply(lambda r: self._two_level(self._factors * r), pc, given, result)
+
+    def applyTranspose(self, pc: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        """PETSc's call in an adjoint solve."""
+        self._apply(lambda r: self._factors * self._two_level.transposed(r), pc, given, result)
+
+    def _apply(
+        self,
+        operation: Callable[[Scalars], Scalars],
+        pc: PETSc.PC,
+        given: PETSc.Vec,
+        result: PETSc.Vec,
+    ) -> None:
         solver = self._present()
         if solver is not self._solver:
             self.setUp(pc)
-        problem = solver.space.problem
-        held = problem.layout.held
+        held = solver.space.problem.layout.held
         residual = given.array_r.copy()
         residual[held] = 0
-        values = problem.operator.traits.sign * self._two_level(residual)
+        values = operation(residual)
         values[held] = given.array_r[held] / self._held_diagonal
         result.array_w[:] = values

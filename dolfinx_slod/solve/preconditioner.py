@@ -64,6 +64,8 @@ class Smoother:
         pc.setASMOverlap(self.overlap)  # After the subdomains, which would reset it to none.
         # A subdomain that is a whole part of a pure Neumann problem is singular, hence the shift.
         defaults["factor_shift_type"] = "positive_definite" if definite else "nonzero"
+        if not definite:  # PETSc's LU would take any pivot in small units for a zero.
+            defaults["factor_zeropivot"] = np.finfo(float).tiny
 
         pc.setOptionsPrefix(prefix)
         database = PETSc.Options(f"{prefix}sub_pc_")  # PETSc makes the subdomain solvers later.
@@ -116,6 +118,18 @@ class TwoLevel:
         rest = residual if deflated else residual - self.matrix(self.coarse(residual))
         smoothed = self.smooth(rest)
         return smoothed + self.coarse(residual - self.matrix(smoothed))
+
+    def transposed(self, residual: Scalars) -> Scalars:
+        """M⁻ᵀr, which is made of the transposes of A, Q and S as M⁻¹r is made of those."""
+        matrix, layout = self.matrix, self._layout
+
+        def coarse(load: Scalars) -> Scalars:
+            broken = self.galerkin.project_transposed(layout.split_load(load))
+            return layout.from_dofs.insert(broken)
+
+        rest = residual - matrix.transposed(coarse(residual))
+        smoothed = matrix.through(self._schwarz.applyTranspose, rest)
+        return smoothed + coarse(residual - matrix.transposed(smoothed))
 
     def coarse(self, residual: Scalars) -> Scalars:
         """The coarse solution Qr."""

@@ -10,10 +10,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import norm
 
-from dolfinx_slod.arrays import Floats, Scalars, sum_at
+from dolfinx_slod.arrays import Bools, Floats, Scalars, sum_at
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.errors import SLODValueError, collective
-from dolfinx_slod.fem import forms
+from dolfinx_slod.fem import components, forms
 from dolfinx_slod.fem.discretization import Load
 from dolfinx_slod.partition.broken import BrokenLayout
 from dolfinx_slod.partition.exchange import anywhere
@@ -87,10 +87,17 @@ class Lifting:
 
 @dataclass(frozen=True)
 class RightHandSide:
-    """A load on the owned dofs that has a solution, and the lifting of its Dirichlet values."""
+    """A problem that has a solution.
+
+    Attributes:
+        load: Its load on the owned dofs.
+        lifting: The lifting of its Dirichlet values.
+        driven: For each component, whether any data reaches it. If not, its solution is zero.
+    """
 
     load: Scalars
     lifting: Lifting
+    driven: Bools
 
 
 @dataclass(frozen=True)
@@ -125,7 +132,8 @@ def superpose(
         for start in range(0, len(total), _BATCH):
             loads = part.loads[start : start + _BATCH]
             batch = [pose(problem, load, lifting, part.terms) for load in loads]
-            for row, solution in enumerate(solve(batch), start):
+            for row, (rhs, solution) in enumerate(zip(batch, solve(batch), strict=True), start):
+                solution.values.reshape(-1, layout.components)[:, ~rhs.driven] = 0
                 total[row] += solution.values if factor == 1 else factor * solution.values
                 errors += [] if solution.error is None else [solution.error]
                 steps += solution.steps
@@ -156,47 +164,62 @@ def real_parts(operator: BrokenOperator, data: Data) -> Iterator[tuple[complex, 
 def pose(
     problem: PartitionedProblem, load: Scalars, lifting: Lifting, terms: Callable[[], Floats] | None
 ) -> RightHandSide:
-    """Give a load the operator's sign, and refuse it if it has no solution. Collective."""
+    """Give a load the operator's factors, and refuse it if it has no solution. Collective."""
     layout = problem.layout
     null_space = problem.null_space
-    load = np.multiply(problem.operator.traits.sign, load, dtype=problem.operator.dtype)
+    load = np.multiply(
+        problem.operator.traits.factors(len(load)), load, dtype=problem.operator.dtype
+    )
     _refuse_load_on_void(layout, load)
     load[layout.held] = 0
     if null_space.free.any():
         broken = layout.split_load(load)
-        null_space.require_balance(broken, (lambda: layout.split_load(terms())) if terms else None)
+        weighted = problem.operator.traits.weighted
+        null_space.require_balance(
+            broken, (lambda: layout.split_load(weighted(terms()))) if terms else None
+        )
         load = layout.from_dofs.add(null_space.compatible(broken))
-    return RightHandSide(load, lifting)
+    return RightHandSide(load, lifting, _driven(problem.operator, load, lifting))
 
 
 def residual_norm(problem: PartitionedProblem, load: Scalars, values: Scalars) -> float:
     """The length of b − A u over the free dofs. Collective."""
     scatter = problem.layout.from_dofs
-    residual = problem.operator.traits.sign * load - scatter.add(
-        problem.operator.apply(scatter.gather(values))
-    )
+    forces = scatter.add(problem.operator.apply(scatter.gather(values)))
+    residual = load - forces / problem.operator.traits.factors(len(load))
     residual[problem.layout.held] = 0
     return float(norm(problem.layout.comm.allgather(norm(residual, check_finite=False))))
 
 
+def _driven(operator: BrokenOperator, load: Scalars, lifting: Lifting) -> Bools:
+    layout = operator.layout
+    coupling = operator.coupling
+    if coupling.gains.all():
+        return np.ones(layout.components, dtype=bool)
+    data = np.abs(load) + np.abs(lifting.values)
+    return coupling.spread(components.largest(layout.comm, data, layout.components)) > 0
+
+
 def _offset(operator: BrokenOperator, boundary_values: Scalars) -> tuple[Scalars, Scalars | None]:
-    """The mean Dirichlet value and its load, if that is less than the load of leaving it out."""
+    """The mean Dirichlet values and their load, where that is less than the load without them."""
     layout = operator.layout
     comm = layout.comm
     c = layout.components
-    components = layout.fixed % c
-    counts = np.maximum(comm.allreduce(np.bincount(components, minlength=c)), 1)
-    means = comm.allreduce(sum_at(components, boundary_values, c)) / counts
+    of_fixed = layout.fixed % c
+    counts = np.maximum(comm.allreduce(np.bincount(of_fixed, minlength=c)), 1)
+    means = comm.allreduce(sum_at(of_fixed, boundary_values, c)) / counts
     # A second pass makes the mean of equal values exact.
-    means += comm.allreduce(sum_at(components, boundary_values - means[components], c)) / counts
+    means += comm.allreduce(sum_at(of_fixed, boundary_values - means[of_fixed], c)) / counts
     if operator.rigid_loads is None or not means.any():
         return means, None
     constant = np.tile(means, len(layout.nodes)).astype(operator.dtype)
     load = operator.apply(constant)
-    free = layout.sharing > 0
+    inside = (np.abs(load) * (layout.sharing > 0)).reshape(-1, c).sum(axis=0)
     fixed = layout.from_dofs.insert(np.abs(constant) * operator.diagonal)[layout.fixed]
-    inside, outside = comm.allreduce(np.array([np.abs(load[free]).sum(), fixed.sum()]))
-    return (means, load) if inside < outside else (0 * means, None)
+    gains = operator.coupling.fields @ comm.allreduce(sum_at(of_fixed, fixed, c) - inside) > 0
+    if not gains.any():
+        return 0 * means, None
+    return means * gains, load * np.tile(gains, len(layout.nodes))
 
 
 def _largest(values: Scalars) -> float:

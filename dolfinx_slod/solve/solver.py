@@ -12,17 +12,17 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.coarse.space import CoarseSpace
-from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.errors import SLODValueError, warn
 from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.methods.table import METHODS
 from dolfinx_slod.partition.exchange import anywhere
 from dolfinx_slod.patches.block import split_keys
 from dolfinx_slod.patches.condenser import Condenser
 from dolfinx_slod.resources import spare_memory
-from dolfinx_slod.solve.check import Check
+from dolfinx_slod.solve.check import Check, is_poor
 from dolfinx_slod.solve.correctors import Correction, Correctors
 from dolfinx_slod.solve.iteration import error_of, solve_to
-from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.norms import Norms, worst
 from dolfinx_slod.solve.right_hand_side import (
     Data,
     Lifting,
@@ -96,7 +96,7 @@ class Solver:
         parts = list(real_parts(self._problem.operator, both))
         unit = max(abs(factor) for factor, _ in parts)
         norms = [abs(factor) / unit * self._error_and_size(part) for factor, part in parts]
-        return float(ratios(*np.linalg.norm(norms, axis=0)))
+        return float(worst(*np.linalg.norm(norms, axis=0)))
 
     @property
     def system(self) -> PreconditionedSystem:
@@ -127,16 +127,18 @@ class Solver:
         self, batch: list[RightHandSide], *, collocation: bool, check: bool
     ) -> list[Solution]:
         """The loads that are left to the space share one pass over the basis."""
+        options = self.space.options
+        tol = options.promise if check else options.tol
         cases = dict(enumerate(map(self._balanced, batch)))
         solutions = {}
         for k in [] if collocation else list(cases):
-            if fine := self._fine_if_rough(cases[k]):
+            if fine := self._fine_if_rough(cases[k], tol):
                 solutions[k] = fine
                 del cases[k]
         if cases:
             functions = self._functions(list(cases.values()), collocation)
             for (k, case), values in zip(cases.items(), functions, strict=True):
-                solutions[k] = self._judged(case, self._completed(case, values), check)
+                solutions[k] = self._judged(case, self._completed(case, values), tol, check)
         return [solutions[k] for k in range(len(batch))]
 
     def _balanced(self, rhs: RightHandSide) -> _Balanced:
@@ -165,13 +167,12 @@ class Solver:
             load -= case.rhs.lifting.boundary_load
         return load
 
-    def _fine_if_rough(self, case: _Balanced) -> Solution | None:
+    def _fine_if_rough(self, case: _Balanced, tol: float | None) -> Solution | None:
         """A solution from the fine mesh, where that is quicker than correctors.
 
         Under `tol` correctors are followed by an iteration, so a direct solve always is. An
         iteration alone is if the load is rough nearly everywhere.
         """
-        tol = self.space.options.tol
         if tol is not None and self._needs_correctors(case) and self._has_room_for_factors:
             return self._held_to(tol, case, None)
         rough = self._layout.comm.allreduce(int(case.fit.rough.sum()))
@@ -222,25 +223,32 @@ class Solver:
         whole = null_space.placed(values, case.motion) + scatter.gather(lifted)
         return scatter.insert(null_space.normalized(whole))
 
-    def _judged(self, case: _Balanced, values: Scalars, check: bool) -> Solution:
+    def _judged(self, case: _Balanced, values: Scalars, tol: float | None, check: bool) -> Solution:
         """Hold a solution to `tol` where that is promised, or else `check` it."""
-        comm = self._layout.comm
         rhs, fit = case.rhs, case.fit
-        tol = self.space.options.tol
         if tol is not None:
-            # `tol` does not cover the smooth remainder of a load, unless there are correctors too.
+            # It does not cover the smooth remainder of a load, unless there are correctors too.
             if self._needs_correctors(case):
                 return self._held_to(tol, case, values)
-            if self.space.met and not anywhere(comm, fit.smooth):
+            if self.space.met and not anywhere(self._layout.comm, fit.smooth):
                 enough = self._check.vouches(tol, rhs, values, typical=True)
                 return Solution(values) if enough else self._held_to(tol, case, values)
         if not check:
             return Solution(values)
 
-        def unresolved() -> Scalars:
-            return self._layout.from_dofs.insert(fit.remainder - self._fit.rough_part(fit))
-
-        return Solution(values, self._check.warn_if_poor(rhs, values, unresolved))
+        try:
+            errors = self._check.errors(rhs, values)
+        except NotReachedError as failure:
+            warn(f"The solution may be poor. {failure}")
+            return Solution(values)
+        if errors is None:
+            return Solution(values)
+        if is_poor(errors):
+            if self.space.options.default and tol is not None:
+                return self._held_to(tol, case, values)
+            unresolved = self._layout.from_dofs.insert(fit.remainder - self._fit.rough_part(fit))
+            self._check.warn(errors, rhs, values, unresolved)
+        return Solution(values, float(errors[0]))
 
     def _held_to(self, tol: float, case: _Balanced, start: Scalars | None) -> Solution:
         """A solution that meets `tol`: a direct one if that will do, or else by iteration."""
@@ -248,7 +256,7 @@ class Solver:
             start = self._completed(case, self.factors()(self._broken_load(case)[:, None])[:, 0])
             if self._check.vouches(tol, case.rhs, start, typical=False):
                 return Solution(start)
-        return solve_to(self.system, case.rhs, tol, start=start)
+        return solve_to(self.system, case.rhs, min(tol, _ACCURACY[1]), start=start)
 
     def _error_and_size(self, data: Data) -> Floats:
         """The norms of the error and of the fine solution, for a load and an approximation."""
@@ -259,9 +267,8 @@ class Solver:
         values[self._layout.fixed] = data.boundary_values
         error = error_of(self.system, rhs.load, values)
         norms = self.system.norms
-        return np.array(
-            [norms.of_error(error + (values - given))[0], norms.of_solution(values + error)[0]]
-        )
+        sizes = norms.of_error(error + (values - given)), norms.of_solution(values + error)
+        return np.array(sizes)[:, 0] * rhs.driven
 
     @cached_property
     def _accuracy(self) -> float:
@@ -279,7 +286,7 @@ class Solver:
         )
         error = error_of(self.system, layout.from_dofs.add(broken), values)
         sizes = map(self.system.norms.of_error, (error, values + error))
-        return float(np.clip(ratios(*sizes)[0], *_ACCURACY))
+        return float(np.clip(worst(*sizes)[0], *_ACCURACY))
 
     @cached_property
     def _check(self) -> Check:
@@ -315,6 +322,6 @@ class Solver:
             raise SLODValueError(
                 "Collocation needs exactly one basis function per source, which this space has "
                 "not: it was enriched to reach its accuracy, or some cells lie wholly under a "
-                "Dirichlet condition. Use variant='galerkin'."
+                "Dirichlet condition. Use variant='galerkin', or build the space with `layers`."
             )
         return CoarseSolver(basis.strengths, self.space.options.solver, definite=False)

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_slod.arrays import Ints, Scalars, joined
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.errors import collective
+from dolfinx_slod.fem.direct_cost import compact_cut, is_cheap
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.direct import CoarseSolver
 from dolfinx_slod.linalg.elimination import Elimination
@@ -20,27 +21,18 @@ from dolfinx_slod.patches.responses import Patch
 from dolfinx_slod.resources import blas_threads, cores_per_rank
 from dolfinx_slod.threads import in_threads
 
-#: The factorization costs less than a build while a cut through the domain has at most this many
-#: times the cube root of the dofs. That holds in 2D, and in 3D up to 200,000 dofs.
-_WIDEST_CUT = 58
-
 
 def is_affordable(problem: PartitionedProblem) -> bool:
     """Whether a `Substructuring` takes less time than a build."""
-    return _cut(problem) ** 3 <= _WIDEST_CUT**3 * problem.fine.total_dofs
+    return is_cheap(problem.fine, compact_cut(problem.fine))
 
 
 def factor_bytes(problem: PartitionedProblem) -> float:
     """About its memory on all ranks (George, SIAM J. Numer. Anal. 10, 1973)."""
     layout = problem.layout
     separators = 3.3 * np.log2(problem.fine.total_dofs) if layout.dimension < 3 else 11
-    entries = max(separators * _cut(problem) ** 2, 3 * problem.fine.total_dofs)
+    entries = max(separators * compact_cut(problem.fine) ** 2, 3 * problem.fine.total_dofs)
     return problem.operator.dtype.itemsize * entries * (1 + (not problem.operator.traits.definite))
-
-
-def _cut(problem: PartitionedProblem) -> float:
-    c = problem.layout.components
-    return c * (problem.fine.total_dofs / c) ** (1 - 1 / problem.layout.dimension)
 
 
 class Substructuring:

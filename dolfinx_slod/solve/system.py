@@ -8,6 +8,7 @@ That λ falls with contrast, anisotropy, bending and incompressibility, and a lo
 excite its mode. So it is measured once, as a Ritz value for a random load that excites all modes.
 """
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -129,21 +130,56 @@ class PreconditionedSystem:
         return scatter.insert(null_space.placed(scatter.gather(z), 0.0))
 
     def bounds(self, residual: Scalars, z: Scalars) -> Floats:
-        """Bounds on the error, in the norm and in the values, from a residual and z = M⁻¹r."""
+        """Bounds on the sizes of the error, from a residual and z = M⁻¹r."""
         if not self._definite:
             return self.norms.of_error(z) / self.least
-        square = abs(self._layout.comm.allreduce(residual @ z))
-        return np.array([np.sqrt(square / self.least), self.norms.largest(z) / self.least])
+        energies = self.norms.work(z, residual) / np.sqrt(self.least)
+        return np.array([energies, self.norms.largest(z) / self.least])
 
     def reduce(self, residual: Scalars, z: Scalars, allowed: Floats, most: int) -> Run:
-        """Run CG or GMRES on a residual and its z, until `bounds` are within what is `allowed`."""
-        if self._definite:
-            target = allowed[0] * np.sqrt(self.least)
-            return self._cg(residual, z, target, allowed[1] * self.least, most)
-        size = np.sqrt(self._layout.comm.allreduce(np.vdot(z, z).real))
-        return self._gmres(z, size * ratios(allowed, self.bounds(residual, z)).min(), most)
+        """Run CG or GMRES on a residual and its z, until `bounds` are within what is `allowed`.
 
-    def _cg(self, residual: Scalars, z: Scalars, target: float, largest: float, most: int) -> Run:
+        A Krylov method minimizes a sum over the components. So it runs in units in which they all
+        weigh alike, and it leaves out a field that may have any error.
+        """
+        wanted = np.isfinite(allowed[0]) & (allowed[0] > 0)
+        if self._definite:
+            units = np.where(wanted, allowed[0], 0)
+        else:
+            sizes = np.where(np.isfinite(allowed[1]), allowed[1], self.norms.largest(z))
+            units = self.norms.coupling.spread(np.where(wanted, sizes, 0))
+        units = units / units.max() if units.any() else np.ones(len(units))
+        run = (self._cg_in if self._definite else self._gmres_in)(units, residual, z, allowed, most)
+        return replace(run, solution=_scaled(run.solution, units))
+
+    def reduce_in_norm(self, residual: Scalars, z: Scalars, allowed: Floats) -> Scalars:
+        """The solution for a residual and its z, to errors that are `allowed` in the norm alone."""
+        sizes = np.array([allowed, np.full(len(allowed), np.inf)])
+        return self.reduce(residual, z, sizes, MOST_STEPS).solution
+
+    def _cg_in(
+        self, units: Floats, residual: Scalars, z: Scalars, allowed: Floats, most: int
+    ) -> Run:
+        """The matrix couples no two fields, so it is the same in any units of theirs."""
+        inverse = _inverse(units)
+        if np.any(units != 1):
+            residual = _scaled(residual, inverse)
+            z = self.precondition(residual)
+        target = allowed[0, units.argmax()] * np.sqrt(self.least)
+        largest = np.divide(allowed[1], units, out=np.full(len(units), np.inf), where=units > 0)
+        return self._cg(residual, z, target, largest * self.least, most)
+
+    def _gmres_in(
+        self, units: Floats, residual: Scalars, z: Scalars, allowed: Floats, most: int
+    ) -> Run:
+        gain = 1 / ratios(self.bounds(residual, z), allowed)[:, units > 0].max()
+        z = _scaled(z, _inverse(units))
+        size = np.sqrt(self._layout.comm.allreduce(np.vdot(z, z).real))
+        return self._gmres(units, z, gain * size, most)
+
+    def _cg(
+        self, residual: Scalars, z: Scalars, target: float, largest: Floats | float, most: int
+    ) -> Run:
         """CG measures energy, which penalty terms may fill. So it watches the values of z too."""
         known = [z]
 
@@ -153,7 +189,7 @@ class PreconditionedSystem:
             return z
 
         def settled() -> bool:
-            return self.norms.largest(z) <= largest
+            return bool(np.all(self.norms.largest(z) <= largest))
 
         comm = self._layout.comm
         return self._noted(
@@ -168,9 +204,11 @@ class PreconditionedSystem:
             )
         )
 
-    def _gmres(self, z: Scalars, target: float, most: int) -> Run:
+    def _gmres(self, units: Floats, z: Scalars, target: float, most: int) -> Run:
+        """Solve M⁻¹A e = z, with e and z in these `units` of the components."""
+
         def product(values: Scalars) -> Scalars:
-            return self.precondition(self.product(values))
+            return _scaled(self.precondition(self.product(_scaled(values, units))), _inverse(units))
 
         return self._noted(
             run_krylov(self._layout.comm, product, None, z, target=target, most=most)
@@ -186,10 +224,13 @@ class PreconditionedSystem:
             _, load = self.deflate(self._noise() * np.sqrt(self.norms.diagonal))
             return self._cg(load, self.precondition(load), _PROBE_TARGET, np.inf, most)
         scatter = self._layout.from_dofs
-        noise = scatter.insert(self.problem.null_space.placed(scatter.gather(self._noise()), 0.0))
-        run = self._gmres(noise, _PROBE_TARGET, most)
-        energy = self._layout.comm.allreduce(np.vdot(run.solution, self.product(run.solution)))
-        if not abs(energy) >= _SINGULAR * self.norms.of_error(run.solution)[0] ** 2:
+        units = self.norms.coupling.spread(np.ones(self._layout.components))
+        noise = scatter.gather(_scaled(self._noise(), units))
+        noise = scatter.insert(self.problem.null_space.placed(noise, 0.0))
+        run = self._gmres(units, _scaled(noise, 1 / units), _PROBE_TARGET, most)
+        solution = _scaled(run.solution, units)
+        energy = self._layout.comm.allreduce(np.vdot(solution, self.product(solution)))
+        if not abs(energy) >= _SINGULAR * self.norms.total(solution) ** 2:
             raise singular_problem()
         if run.converged:
             return run
@@ -206,17 +247,26 @@ class PreconditionedSystem:
             galerkin.basis.prolong(galerkin.basis.noise(1)[:, 0])
         )
         error = self.two_level.coarse(self.product(values)) - values
-        return bool(self.norms.of_error(error)[0] <= _EXACT * self.norms.of_error(values)[0])
+        return self.norms.total(error) <= _EXACT * self.norms.total(values)
 
     def _resonates(self) -> bool:
         """Whether the smoother would amplify rounding errors."""
         if self._definite:
             return False
         load = self._noise() * self.norms.diagonal
-        return self.norms.largest(self.two_level.smooth(load)) > _RESONANT
+        return bool(self.norms.largest(self.two_level.smooth(load)).max() > _RESONANT)
 
     def _noise(self) -> Scalars:
         layout = self._layout
         noise = np.random.default_rng(layout.comm.rank).standard_normal(layout.dof_count)
         noise[layout.held] = 0
         return noise.astype(self.problem.operator.dtype)
+
+
+def _scaled(values: Scalars, factors: Floats) -> Scalars:
+    """Values on the owned dofs, with each component times its factor."""
+    return values if np.all(factors == 1) else (values.reshape(-1, len(factors)) * factors).ravel()
+
+
+def _inverse(units: Floats) -> Floats:
+    return 1 / np.where(units > 0, units, np.inf)

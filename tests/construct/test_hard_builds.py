@@ -12,7 +12,7 @@ import dolfinx_slod as slod
 from dolfinx_slod.coarse.design import Size, choose
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.construct import budget
-from dolfinx_slod.solve import substructuring
+from dolfinx_slod.fem import direct_cost
 
 
 @pytest.mark.serial
@@ -47,7 +47,7 @@ def test_the_choice_copes_with_short_waves(kappa):
 
 
 def test_an_unreachable_tol_warns_where_the_probes_are_iterated(monkeypatch):
-    monkeypatch.setattr(substructuring, "_WIDEST_CUT", 0)  # As for large problems in 3D.
+    monkeypatch.setattr(direct_cost, "_WIDEST_CUT", 0)  # As for large problems in 3D.
     monkeypatch.setattr(budget, "_LEAST_ALLOWANCE", 0)
     problem = diffusion(box(9, "hexahedron"))
     with pytest.warns(slod.SLODWarning, match="tol=1e-18 was not reached"):

@@ -32,7 +32,7 @@ def test_a_damaged_library_is_repaired(cache, monkeypatch, damage):
     library.write_bytes(damage(library.read_bytes()))
 
     assert compiler.load(["-DANSWER=42"]).answer() == 42
-    monkeypatch.setenv("CC", "false")
+    monkeypatch.setenv("PATH", "")  # No compiler is found, so only the cache can serve.
     assert compiler.load(["-DANSWER=42"]).answer() == 42
 
 
@@ -50,3 +50,9 @@ def test_without_a_compiler(cache, monkeypatch):
     monkeypatch.setenv("CC", "false")
     with pytest.raises(SLODError, match="environment variable CC"):
         compiler.load([])
+
+
+def test_another_compiler_gets_its_own_library(cache, monkeypatch):
+    for answer in (1, 2):
+        monkeypatch.setenv("CC", f"cc -DANSWER={answer}")
+        assert compiler.load([]).answer() == answer

@@ -211,3 +211,20 @@ def test_a_model_without_a_mass_is_steady_and_a_changed_one_is_refused():
     problem.coefficient.x.array[:] *= 2
     with pytest.raises(slod.SLODError, match="has changed"):
         model.solve([1])
+
+
+def test_a_model_without_inputs_and_outputs():
+    problem = diffusion(box(24))
+    model = slod.ReducedModel(problem.a, mass(problem))
+    response = model.heat([0, 1, 3], source=lambda x, t: 1 + 0 * x[0])
+    assert response.function().x.array == pytest.approx(3)
+
+
+def test_a_form_that_only_the_mass_holds():
+    """Without conduction along y, each line of the square cools by itself."""
+    u, v = diffusion(box(24)).arguments
+    model = slod.ReducedModel(inner(u.dx(0), v.dx(0)) * dx, inner(u, v) * dx, outputs=[(0, 0.5)])
+    response = model.heat([0, 0.1], initial=lambda x: np.cos(np.pi * x[0]) + x[1])
+    assert response.outputs[-1, 0] == pytest.approx(0.5 + np.exp(-0.1 * np.pi**2), rel=2e-3)
+    with pytest.raises(slod.SLODError, match="singular"):
+        model.solve()

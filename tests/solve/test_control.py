@@ -42,7 +42,7 @@ def warnings_of(action):
 @pytest.mark.parametrize("case", HARD)
 def test_rtol_and_the_estimate(case):
     problem = HARD[case]()
-    space = problem.space(None)
+    space = problem.space(None, 2)
     uh = space.solve(problem.L, check=False)
     assert 0.707 < space.estimate_error(problem.L, uh) / problem.error(uh) < 1.05
     for rtol in (1e-2, 1e-4, 1e-6):

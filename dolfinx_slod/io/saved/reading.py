@@ -35,7 +35,8 @@ def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> CoarseS
             options = recipe.options_of(path, attributes, solver)
         labelling = recipe.labelling_of(attributes, fine.geometry, labels, originals)
         degree = DEGREES.index(attributes["sources"])
-        problem = PartitionedProblem.gather(AssembledProblem.of(fine), labelling, degree)
+        assembled = AssembledProblem.of(fine, balance=bool(attributes.get("balanced", 0)))
+        problem = PartitionedProblem.gather(assembled, labelling, degree)
         stored = _matching_cells(path, file, attributes, problem)
         if threshold := float(attributes.get("cut", 0)):
             with reading(fine.comm, path):

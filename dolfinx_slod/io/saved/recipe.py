@@ -39,6 +39,8 @@ def describe_build(space: CoarseSpace) -> Attributes:
         "harmonics": _describe_harmonics(options.harmonics),
         "layers": min(options.layers or 0, np.iinfo(np.int64).max),
         "tol": options.tol or 0.0,
+        "balanced": int(bool(space.problem.operator.traits.weights)),
+        "default": int(options.default),
         "periodic": int(options.periodic),
         "iterated": int(options.iterated),
         "met": int(space.met),
@@ -59,6 +61,7 @@ def options_of(path: FilePath, attributes: Attributes, solver: SolverOptions) ->
     return Options(
         layers=int(attributes["layers"]) or None,
         tol=float(attributes["tol"]) or None,
+        default=bool(attributes.get("default", 0)),
         method=attributes["method"],
         harmonics=_harmonics_of(attributes["harmonics"]),
         degree=None if attributes.get("auto", 0) else DEGREES.index(attributes["sources"]),

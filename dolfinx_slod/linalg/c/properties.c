@@ -24,7 +24,19 @@ SPECIALIZED bool is_definite(int n, double *a) {
   return true;
 }
 
-SPECIALIZED void examine(int n, const scalar *a, double slack, double *work, bool *found) {
+/* For each component, the root of the largest entry that couples it to itself, or else of `size`. */
+SPECIALIZED void measure_components(int n, int components, const scalar *a, double size,
+                                    double *roots) {
+  for (int c = 0; c < components; c++) {
+    double own = 0;
+    for (int64_t i = c; i < n && components > 1; i += components)
+      for (int j = c; j < n; j += components) own = greater(own, modulus(a[i * n + j]));
+    roots[c] = sqrt(own > 0 ? own : size);
+  }
+}
+
+SPECIALIZED void examine(int n, int components, const scalar *a, double slack, double *work,
+                         bool *found) {
   int64_t entries = (int64_t)n * n;
   double size = 0;
   double imaginary = 0;
@@ -35,10 +47,14 @@ SPECIALIZED void examine(int n, const scalar *a, double slack, double *work, boo
   }
   if (size == 0) size = 1;
 
+  double roots[n];
+  measure_components(n, components, a, size, roots);
+  for (int i = components; i < n; i++) roots[i] = roots[i - components];
+
   bool symmetric = true;
   for (int64_t i = 0; i < n; i++) {
     for (int64_t j = i; j < n; j++) {
-      symmetric &= modulus(a[i * n + j] - a[j * n + i]) <= slack * size;
+      symmetric &= modulus(a[i * n + j] - a[j * n + i]) <= slack * roots[i] * roots[j];
       work[i * n + j] = real_part(a[i * n + j] + a[j * n + i]) / 2;
     }
     work[i * n + i] += slack * size;
@@ -49,9 +65,9 @@ SPECIALIZED void examine(int n, const scalar *a, double slack, double *work, boo
 }
 
 /* Three flags for each n x n matrix, as `Properties` in properties.py has them. `work` holds one. */
-PUBLIC void examine_matrices(int64_t count, int n, const scalar *matrices, double slack,
-                             double *work, bool *found) {
+PUBLIC void examine_matrices(int64_t count, int n, int components, const scalar *matrices,
+                             double slack, double *work, bool *found) {
   for (int64_t m = 0; m < count; m++) {
-    examine(n, matrices + m * n * n, slack, work, found + 3 * m);
+    examine(n, components, matrices + m * n * n, slack, work, found + 3 * m);
   }
 }

@@ -5,7 +5,6 @@ import pytest
 import ufl
 from dolfinx import mesh
 from everyday import functions, side
-from models import mass
 from problems import (
     Problem,
     box,
@@ -23,6 +22,10 @@ from stepping import matrix
 from ufl import dx, grad, inner
 
 import dolfinx_slod as slod
+
+
+def mass(problem):
+    return inner(*problem.arguments) * dx
 
 
 def fine_values(problem, m, count, below):

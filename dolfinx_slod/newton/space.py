@@ -1,4 +1,4 @@
-"""The space that preconditions Newton's method. As in `reuse`, it is kept while that pays."""
+"""The space that preconditions Newton's method. As in `Reuse`, it is kept while that pays."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,10 @@ class NewtonSpace:
     def __init__(self, build: Callable[[], Solver]) -> None:
         """`build` makes the first."""
         self._build = build
+        self.discard()
+
+    def discard(self) -> None:
+        """Build anew at the next use."""
         self._solver: Solver | None = None
         self._usual_steps: int | None = None
         self._extra_steps = 0

@@ -15,7 +15,7 @@ _MARGIN = 0.01
 _TRIES = 30
 
 
-def definite_shift(comm: MPI.Comm, matrices: Scalars, masses: Floats) -> float:
+def definite_shift(comm: MPI.Comm, matrices: Scalars, masses: Floats, components: int) -> float:
     """A σ for which each element of a + σ m is semidefinite. Collective.
 
     It is negative where a large potential would crowd the eigenvalues, and 0 without a potential.
@@ -23,7 +23,7 @@ def definite_shift(comm: MPI.Comm, matrices: Scalars, masses: Floats) -> float:
     if np.iscomplexobj(matrices):  # A Hermitian matrix is a real, symmetric one of twice the size.
         matrices = np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
         masses = np.kron(np.eye(2), masses)
-    symmetric, definite = np.all(comm.allgather(checks.classify(matrices)), axis=0)
+    symmetric, definite = np.all(comm.allgather(checks.classify(matrices, components)), axis=0)
     if not symmetric:
         raise SLODValueError(
             "`a` is not symmetric, or with complex numbers not Hermitian, so its eigenvalues have "

@@ -9,7 +9,8 @@ Peterseim, Numer. Math. 130, 2015). Two numbers bound that error, and a few fine
 If λμ < 1, no eigenvalue below λ is missed, and each has a relative error of at most η² / (1 − λμ)
 (the quadratic residual bound of Mathias, SIAM J. Matrix Anal. Appl. 19, 1998). The first term in λμ
 of that series is measured on the error itself. Where the bound is too large, the space gets what it
-misses of those solutions, as in a block Davidson method.
+misses of those solutions, as in a block Davidson method. Where λμ < 1 stays in doubt, the caller
+must count the eigenvalues.
 """
 
 from dataclasses import dataclass
@@ -17,26 +18,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
-from dolfinx_slod.errors import SLODError, log
-from dolfinx_slod.reduced.enrichment import Enrichment, random_load, split_solution
-from dolfinx_slod.reduced.projection import SKETCHES, slow_rate
+from dolfinx_slod.eigen.fine import allowed_errors
+from dolfinx_slod.errors import log
+from dolfinx_slod.reduced.enrichment import Enrichment
+from dolfinx_slod.reduced.projection import slow_rate
 from dolfinx_slod.reduced.spectrum import Spectrum
 from dolfinx_slod.reduced.terms import Term
 from dolfinx_slod.reduced.trial import TrialSpace
+from dolfinx_slod.solve.sketch import SKETCHES, random_load, split_solution
 from dolfinx_slod.solve.solver import Solver
+from dolfinx_slod.solve.system import NotReachedError
 
-#: So many steps of the power method find η², and μ. Both are then taken to be this much larger.
+#: So many steps of the power method find η², which is then taken to be this much larger.
 _POWER_STEPS = 4
 _SAFETY = 1.15
 #: The accuracy of the fine solves.
 _ACCURACY = 0.1
-#: With a λμ above this, the functions that show it join the space.
+#: A bound on λμ above this leaves doubt, and one below that needs no further step.
 _CROWDED = 0.9
+_UNCROWDED = 0.6
+_MOST_POWER_STEPS = 16
+#: A random start holds less than this of a given function once in a thousand times.
+_LEAST_START = 1e-3
+#: The bound is trusted if the preconditioned matrix has no eigenvalue below this.
+_WELL_CONDITIONED = 0.05
 #: A pair whose sketch is below this share of what is allowed is not corrected.
 _NEGLIGIBLE = 0.3
 #: Beyond so many added functions for each pair, only those that the pairs use are kept.
 _RESTART = 4
-_MOST_ROUNDS = 40
 #: In 1D, 2D and 3D: the functions for each pair at an error of 1e-3, and the power of the error
 #: by which those grow. The first few pairs need more than their share.
 _PER_PAIR = (4, 12.5, 32)
@@ -44,8 +53,6 @@ _GROWTH = (0.1, 0.22, 0.38)
 _SPARE_PAIRS = 10
 #: Beyond so many, corrections are cheaper than the dense eigenproblem.
 _MOST_FUNCTIONS = 3500
-#: A value that is nearer to zero than this share of the largest is held to that size.
-_NEAR_ZERO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -57,20 +64,17 @@ class RitzPairs:
     vectors: Scalars
 
     def function(self, k: int) -> Scalars:
-        """One vector on the owned dofs, with its largest value positive. Collective."""
-        vector = self.vectors[:, k]
-        values = self.trial.prolong(vector)
-        own = values[np.abs(values).argmax()] if len(values) else 0.0
-        largest = max(self.trial.space.problem.layout.comm.allgather(own), key=abs)
-        return values * (abs(largest) / largest)
+        """One vector on the owned dofs. Collective."""
+        return self.trial.prolong(self.vectors[:, k])
 
 
-class Pencil:
+class CoarsePencil:
     """A semidefinite form with a mass, and the solves that check its Ritz pairs. Collective."""
 
     def __init__(self, solver: Solver, mass: Term) -> None:
         """Nothing is projected yet."""
         self.solver = solver
+        self.comm = solver.space.problem.layout.comm
         self.mass = mass
         self.stiffness = Term(solver.space, solver.space.problem.operator, exact=True)
         self.coarse = TrialSpace.of(solver.space, conjugate=True)
@@ -79,9 +83,9 @@ class Pencil:
         """The lowest pairs in a space, or all if it has fewer."""
         stiffness, mass = trial.matrix(self.stiffness), trial.matrix(self.mass)
         shift = slow_rate(trial, stiffness, mass)
-        spectrum = Spectrum.of(stiffness, mass, shift, min(count, len(trial)))
+        spectrum = Spectrum.of(self.comm, stiffness, mass, shift, min(count, len(trial)))
         if spectrum is None:
-            raise SLODError(
+            raise NotReachedError(
                 "The reduced eigenproblem is not definite to working precision. Reduce the "
                 "contrast, or use fewer `coarse` cells."
             )
@@ -113,27 +117,43 @@ class Pencil:
             combination = weights * pairs.values * (moments.conj() @ pairs.vectors).conj()
             if not combination.any():
                 return 0.0, 0.0
-        comm = self.solver.space.problem.layout.comm
         mass, energy = np.abs(
-            comm.allreduce(np.array([np.vdot(error, inertia), np.vdot(error, residual)]))
+            self.comm.allreduce(np.array([np.vdot(error, inertia), np.vdot(error, residual)]))
         )
         return _SAFETY * float(np.linalg.norm(combination)), float(mass / energy)
 
-    def slowest_missed(self, enrichment: Enrichment, seed: int) -> tuple[float, Scalars]:
-        """μ, and a function that has it."""
+    def crowding(self, enrichment: Enrichment, value: float, seed: int) -> float:
+        """A bound on λμ for the eigenvalue λ = `value`.
+
+        The power method converges from below, and slowly if many functions nearly have μ. But its
+        random start holds about 1 of each function, so k steps make it grow by at least about μᵏ.
+        """
         norms = self.solver.system.norms
         function = self.missed(random_load(self.solver.space.problem.operator, seed), enrichment)
-        ratio = 0.0
-        for _ in range(_POWER_STEPS):
-            if not (size := norms.of_error(function)[0]):
+        size = norms.total(function)
+        growth = size / _LEAST_START
+        bound = 0.0
+        for steps in range(1, 1 + _MOST_POWER_STEPS * (size > 0)):
+            function = self.missed(value * self.mass(function / size), enrichment)
+            size = norms.total(function)
+            growth *= size
+            bound = growth ** (1 / steps)
+            if bound <= _UNCROWDED or size > _CROWDED:
                 break
-            function = self.missed(self.mass(function / size), enrichment)
-            ratio = norms.of_error(function)[0]
-        return _SAFETY * ratio, function
+        return max(bound, size)
 
 
-def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzPairs:
-    """At least `count` pairs, of which that many have λ − `shift` within `rtol`. Collective."""
+def lowest_pairs(
+    pencil: CoarsePencil, count: int, rtol: float, shift: float, rounds: int
+) -> tuple[RitzPairs, bool]:
+    """At least `count` pairs, of which that many have λ − `shift` within `rtol`. Collective.
+
+    Returns:
+        The pairs, and whether the bound leaves no doubt that none is missing.
+
+    Raises:
+        NotReachedError: If so many `rounds` of corrections do not reach `rtol`.
+    """
     system = pencil.solver.system
     layout = system.problem.layout
     unknowns = layout.comm.allreduce(layout.dof_count - len(layout.held))
@@ -142,7 +162,7 @@ def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzP
     guards = 2 + count // 10  # Pairs beyond the last help it to converge.
     guarded = min(max(count, rigid) + guards, unknowns)
     excess = np.inf
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(rounds):
         if (lacking := guarded - len(pencil.coarse) - len(enrichment.functions)) > 0:
             loads = (
                 random_load(system.problem.operator, round_ * unknowns + k) for k in range(lacking)
@@ -150,40 +170,36 @@ def lowest_pairs(pencil: Pencil, count: int, rtol: float, shift: float) -> RitzP
             enrichment.add(np.array([pencil.missed(load, enrichment) for load in loads]))
         pairs = pencil.ritz(pencil.coarse.extended(enrichment.functions), guarded)
         if len(pairs.trial) == unknowns:
-            return pairs
+            return pairs, True
         values = pairs.values
-        slowness, slowest = pencil.slowest_missed(enrichment, round_)
-        crowding = values[:count][-1] * slowness
-        allowed = rtol * np.maximum(np.abs(values - shift), _NEAR_ZERO * values[-1])
-        weights = np.append(np.zeros(rigid), allowed[rigid:] ** -0.5)
+        last = values[:count][-1]
+        weights = np.append(np.zeros(rigid), allowed_errors(values - shift, rtol)[rigid:] ** -0.5)
         excess, typical = pencil.largest_error(
             pairs, weights * (np.arange(len(values)) < count), enrichment
         )
-        excess *= 1 + values[:count][-1] * typical / max(1 - crowding, 1 - _CROWDED)
-        log(
-            layout.comm,
-            f"{len(pairs.trial)} functions: error {excess * rtol:.1e}, λμ {crowding:.2f}",
-        )
-        if excess <= 1 and crowding <= _CROWDED and len(values) >= count:
-            return pairs
+        crowding = 0.0
+        if excess <= 1:
+            crowding = pencil.crowding(enrichment, abs(last), round_)
+            excess *= 1 + last * typical / max(1 - crowding, 1 - _CROWDED)
+        log(layout.comm, f"{len(pairs.trial)} functions: error {excess * rtol:.1e}")
+        if excess <= 1 and len(values) >= count:
+            # The solves behind the bound underrate a function that their preconditioner misses.
+            return pairs, crowding <= _CROWDED and system.least >= _WELL_CONDITIONED
 
-        corrections = _corrections(pencil, pairs, weights, enrichment) if excess > 1 else []
-        if len(enrichment.functions) > _RESTART * guarded and crowding <= _CROWDED:
+        corrections = _corrections(pencil, pairs, weights, enrichment)
+        if len(enrichment.functions) > _RESTART * guarded:
             used = pairs.vectors[len(pencil.coarse) :].T @ enrichment.functions
             enrichment = Enrichment(system)
             enrichment.add(used)
         enrichment.add(np.reshape(corrections, (-1, layout.dof_count)))
-        if crowding > _CROWDED:
-            enrichment.respond(pencil.mass(slowest), _ACCURACY, pencil.mass, guarded)
-    raise SLODError(
-        f"rtol={rtol:g} was not reached: the eigenvalues may still be off by {excess * rtol:.1e}, "
-        "or some may be missing. Ask for a larger `rtol` or fewer pairs, or use more `coarse` "
-        "cells."
+    raise NotReachedError(
+        f"rtol={rtol:g} was not reached in the coarse space. Ask for a larger `rtol` or fewer "
+        "pairs, or use more `coarse` cells."
     )
 
 
 def _corrections(
-    pencil: Pencil, pairs: RitzPairs, weights: Floats, enrichment: Enrichment
+    pencil: CoarsePencil, pairs: RitzPairs, weights: Floats, enrichment: Enrichment
 ) -> list[Scalars]:
     """The errors of the pairs, as far as the sketch of each says that it matters."""
     operator = pencil.solver.space.problem.operator
