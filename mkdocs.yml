@@ -7,7 +7,7 @@ extra_css:
   - styles/formulas.css
 exclude_docs: tools/
 hooks:
-  - docs/tools/contributing.py
+  - docs/tools/root_pages.py
   - docs/tools/formulas.py
   - docs/tools/tutorials.py
 plugins:
@@ -46,4 +46,5 @@ nav:
   - method.md
   - performance.md
   - api.md
+  - changelog.md
   - For contributors: [contributing.md, architecture.md]
