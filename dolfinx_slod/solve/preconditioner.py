@@ -26,6 +26,8 @@ from dolfinx_slod.partition.broken import BrokenLayout
 _FILL = {1: 1, 2: 3, 3: 1}
 #: By dimension, the share of a coarse cell's width by which exact subdomains reach beyond it.
 _OVERLAP = {1: 0.1, 2: 0.15, 3: 0.1}
+#: A pivot below this share of the diagonal is a resonance of the dofs before it, and is shifted.
+_LEAST_PIVOT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,6 @@ class Smoother:
         pc.setASMOverlap(self.overlap)  # After the subdomains, which would reset it to none.
         # A subdomain that is a whole part of a pure Neumann problem is singular, hence the shift.
         defaults["factor_shift_type"] = "positive_definite" if definite else "nonzero"
-        if not definite:  # PETSc's LU would take any pivot in small units for a zero.
-            defaults["factor_zeropivot"] = np.finfo(float).tiny
 
         pc.setOptionsPrefix(prefix)
         database = PETSc.Options(f"{prefix}sub_pc_")  # PETSc makes the subdomain solvers later.
@@ -74,8 +74,19 @@ class Smoother:
                 database[key] = value
                 database.getString(key)  # Else PETSc reports it as unused if nothing is solved.
         pc.setUp()
+        if not definite:
+            _scale_pivoting(pc, matrix)
         pc.setUpOnBlocks()
         return pc
+
+
+def _scale_pivoting(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+    """Put the least pivot of the subdomains' LU in the units of the matrix. PETSc's is absolute."""
+    diagonal = np.abs(matrix.getDiagonal().array)
+    least = _LEAST_PIVOT * diagonal[diagonal > 0].min(initial=1.0)
+    for solver in pc.getASMSubKSP():
+        solver.getPC().setFactorPivot(least)
+        solver.getPC().setFactorShift(amount=least)
 
 
 def smoothers(layout: BrokenLayout, *, definite: bool) -> list[Smoother]:
