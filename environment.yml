@@ -13,7 +13,9 @@ dependencies:
   - c-compiler
   - pip
   # The library's own dependencies.
+  - charset-normalizer
   - h5py
+  - imagecodecs
   - pillow
   - python-xxhash
   - scipy

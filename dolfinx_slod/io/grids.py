@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
 
@@ -9,12 +10,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, require_choice, require_integer
+from dolfinx_slod.io.grid_formats.binary import read_npy, read_npz, read_raw
 from dolfinx_slod.io.grid_formats.content import read_content
 from dolfinx_slod.io.grid_formats.image import read_image
 from dolfinx_slod.io.grid_formats.limits import too_little_memory
 from dolfinx_slod.io.grid_formats.mat import read_mat
-from dolfinx_slod.io.grid_formats.npy import read_npy, read_npz
-from dolfinx_slod.io.grid_formats.raw import read_raw
 from dolfinx_slod.io.grid_formats.request import Request, Shape, same_grid
 from dolfinx_slod.io.grid_formats.text import read_text
 from dolfinx_slod.io.grid_formats.tiff import TIFF_SIGNATURES, read_tiff
@@ -118,23 +118,16 @@ def _checked_field(field: object) -> str | int:
 
 def _checked_dtype(dtype: DTypeLike) -> np.dtype:
     """Return `dtype` as a NumPy type of real numbers, or refuse it."""
-    expected = f'`dtype` must be a type of real numbers, such as "uint8" or ">f4", not {dtype!r}.'
-    try:
-        checked = np.dtype(dtype)
-    except (TypeError, ValueError, SyntaxError) as error:
-        raise SLODTypeError(expected) from error
-    if checked.kind not in "biuf":
-        raise SLODTypeError(expected)
-    return checked
+    with suppress(TypeError, ValueError, SyntaxError):
+        if np.dtype(dtype).kind in "biuf":
+            return np.dtype(dtype)
+    raise SLODTypeError(f'`dtype` must be a real type, such as "uint8" or ">f4", not {dtype!r}.')
 
 
 def _find_reader(content: bytes, request: Request) -> Reader:
     """Return the reader for the format that the suffix names."""
     if request.suffix in _MESH_SUFFIXES or content.startswith(b"$MeshFormat"):
-        raise SLODValueError(
-            "This is a mesh, not a grid of values. Read it with dolfinx.io, and pose the form on "
-            "it."
-        )
+        raise SLODValueError("This is a mesh, not a grid of values. Read it with dolfinx.io.")
     reader = _READERS.get(request.suffix)
     if request.dtype is not None:
         if reader is not None or request.suffix in _TEXT_SUFFIXES:

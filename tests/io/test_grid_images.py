@@ -128,18 +128,12 @@ def test_tiff_values_are_as_stored(read, dtype, byteorder):
         *((dtype, {}) for dtype in ("i1", "u1", "i2", "u2", "i4", "u4", "f4")),
         ("u1", {"photometric": "miniswhite"}),
         ("u2", {"photometric": "miniswhite"}),
-        ("u2", {"byteorder": ">"}),
+        *((dtype, {"byteorder": ">"}) for dtype in ("u2", "i2", "f4")),
+        ("f8", {}),
     ],
 )
 def test_lzw_values_are_as_stored(read, dtype, options):
     assert_array_equal(read(lzw_tiff(extremes(dtype), **options), "a.tif"), extremes(dtype)[::-1])
-
-
-@pytest.mark.skipif(5 in tifffile.TIFF.DECOMPRESSORS, reason="imagecodecs decodes all of these")
-@pytest.mark.parametrize(("dtype", "byteorder"), [("f8", "<"), ("f4", ">"), ("i2", ">")])
-def test_lzw_that_pillow_would_garble_is_refused(read, dtype, byteorder):
-    with pytest.raises(SLODValueError, match="pip install imagecodecs"):
-        read(lzw_tiff(extremes(dtype), byteorder=byteorder), "a.tif")
 
 
 def test_a_set_bit_is_255_in_any_tiff(read):

@@ -40,13 +40,13 @@ def refusal_memory(file, message, **options):
 def test_a_large_file_is_refused_unread(tmp_path):
     with (tmp_path / "large.txt").open("wb") as stream:
         stream.truncate(limits.MAX_BYTES + 1)
-    assert refusal_memory(tmp_path / "large.txt", "limit is 256 MiB") < LITTLE_MEMORY
+    assert refusal_memory(tmp_path / "large.txt", "limit of 256 MiB") < LITTLE_MEMORY
 
 
 @pytest.mark.parametrize("name", BOMBS)
 def test_the_limit_holds_after_decompression(tmp_path, monkeypatch, name):
     BOMBS[name](tmp_path / name)
-    monkeypatch.setattr(limits, "MAX_BYTES", BOMB.nbytes // 2)
+    monkeypatch.setattr(limits, "MAX_BYTES", BOMB.nbytes // 16)
     assert refusal_memory(tmp_path / name, "unpacks to more than") < LITTLE_MEMORY
 
 

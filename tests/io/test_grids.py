@@ -153,8 +153,8 @@ def test_faulty_text_is_located(read, text, message):
         ({"field": "perm"}, SLODValueError, "no field 'perm'. Leave `field` out"),
         ({"field": -1}, SLODValueError, "at least 0"),
         ({"field": ["a"]}, SLODTypeError, "one name or one position"),
-        ({"dtype": "byte8"}, SLODTypeError, "real numbers"),
-        ({"dtype": complex}, SLODTypeError, "real numbers"),
+        ({"dtype": "byte8"}, SLODTypeError, "a real type"),
+        ({"dtype": complex}, SLODTypeError, "a real type"),
         ({"dtype": float}, SLODValueError, "for raw volumes"),
     ],
 )

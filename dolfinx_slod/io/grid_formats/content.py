@@ -3,7 +3,7 @@
 import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import BufferedIOBase, BytesIO
+from io import BytesIO
 
 from dolfinx_slod.errors import SLODError, SLODValueError
 from dolfinx_slod.io.grid_formats import limits
@@ -15,22 +15,22 @@ _GZIP_SIGNATURE = b"\x1f\x8b"
 def read_content(request: Request) -> bytes:
     """Return what the file holds, after undoing gzip."""
     try:
-        limits.require_file_size(request.file.stat().st_size)
-        buffer = BytesIO()
+        size = request.file.stat().st_size
+        limits.require_size(size, "The file has")
         with request.file.open("rb") as stream:
-            for chunk in _chunks(stream):
-                buffer.write(chunk)
-                limits.require_file_size(buffer.tell())  # A pipe does not tell its size before.
+            content = stream.read(size or limits.MAX_BYTES + 1)
     except OSError as error:
         raise SLODValueError(
             f"Cannot open the file ({error.strerror}). Check its name and permissions."
         ) from error
-    content = buffer.getvalue()
+    limits.require_size(len(content), "The file has")  # A pipe does not tell its size before.
 
     # A raw volume may start with any bytes, so there only the suffix can announce gzip.
     may_be_packed = request.dtype is None or request.file.suffix.lower() == ".gz"
     if may_be_packed and content.startswith(_GZIP_SIGNATURE):
-        content = _unpack(content)
+        with decoding("The gzip file is damaged or cut short. Copy or compress it again."):
+            content = gzip.GzipFile(fileobj=BytesIO(content)).read(limits.MAX_BYTES + 1)
+        limits.require_size(len(content))
     if not content:
         raise SLODValueError("The file is empty. Export or copy it again.")
     return content
@@ -48,18 +48,3 @@ def decoding(refusal: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise SLODValueError(refusal) from error
-
-
-def _chunks(stream: BufferedIOBase) -> Iterator[bytes]:
-    """Yield the rest of a stream in small pieces."""
-    while chunk := stream.read(limits.CHUNK_BYTES):
-        yield chunk
-
-
-def _unpack(packed: bytes) -> bytes:
-    """Decompress twice: first only to measure, so that a refusal takes no memory."""
-    refusal = "The gzip file is damaged or cut short. Copy or compress it again."
-    with decoding(refusal), gzip.GzipFile(fileobj=BytesIO(packed)) as stream:
-        size = limits.measure_unpacked(_chunks(stream))
-        stream.seek(0)
-        return stream.read(size)

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.eclipse_syntax import EDITS, Keyword, Record, find_keywords
+from dolfinx_slod.io.grid_formats.eclipse_syntax import EDITS, Keyword, find_keywords
 from dolfinx_slod.io.grid_formats.limits import require_few_changes, require_room
 from dolfinx_slod.io.grid_formats.notation import parse_number
 from dolfinx_slod.io.grid_formats.request import Request, Shape, grid_shape
@@ -55,7 +55,7 @@ class Step(NamedTuple):
     operand: str = ""
 
 
-def read_eclipse(text: str, request: Request) -> NDArray[np.float64]:
+def read_eclipse(text: str, request: Request) -> Floats:
     """Return the chosen property, indexed [K, J, I]."""
     keywords = list(_main_grid(find_keywords(text)))
     steps = list(_steps(keywords))
@@ -103,7 +103,7 @@ def _stated_shape(keywords: list[Keyword]) -> Shape | None:
     """Return the shape that DIMENS or SPECGRID gives."""
     for keyword in keywords:
         if keyword.name in _SIZE_KEYWORDS:
-            return grid_shape(*_integers(_first_record(keyword).items(3), keyword))
+            return grid_shape(*_integers(keyword.first.items(3), keyword))
     return None
 
 
@@ -116,7 +116,7 @@ def _steps(keywords: list[Keyword]) -> Iterator[Step]:
     box = _WHOLE_GRID
     for keyword in keywords:
         if keyword.name == "BOX":
-            box = _first_record(keyword).items(_BOX_ITEMS)
+            box = _box(keyword.first.items(_BOX_ITEMS), box, keyword)
         elif keyword.name in ("ENDBOX", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SCHEDULE"):
             box = _WHOLE_GRID
         elif keyword.name in EDITS:
@@ -126,13 +126,20 @@ def _steps(keywords: list[Keyword]) -> Iterator[Step]:
             for record in keyword.records:
                 if record.lines:
                     first, second, *limits = record.items(2 + _BOX_ITEMS)
-                    inherited = limits if any(limits) else inherited
+                    inherited = _box(limits, inherited, keyword)
                     target, operand = (second, first) if EDITS[keyword.name] else (first, second)
                     yield Step(keyword, target, inherited, operand)
         elif _PROPERTIES.fullmatch(keyword.name) or (
             keyword.holds_numbers and not _NOT_PROPERTIES.fullmatch(keyword.name)
         ):
             yield Step(keyword, keyword.name, box)
+
+
+def _box(limits: Box, before: Box, keyword: Keyword) -> Box:
+    """Return the box that a record means. Simulators differ on some defaults after another box."""
+    if any(limits) and any(old and not new for old, new in zip(before, limits, strict=True)):
+        raise _unsupported(keyword, "leaves a limit to the box before it")
+    return limits if any(limits) else before
 
 
 def _needed(steps: list[Step], name: str) -> list[Step]:
@@ -152,13 +159,12 @@ def _require_understood(keywords: list[Keyword], needed: list[Step]) -> None:
     targets = {step.target for step in needed}
     edit = next((keyword.line for keyword in keywords if keyword.name == "EDIT"), math.inf)
     early = {step.target for step in needed if step.keyword.line < edit}
-    for step in needed:
-        if (
-            step.keyword.line > edit
-            and step.target in early
-            and _MULTIPLIERS.fullmatch(step.target)
-        ):
-            raise _unsupported(step.keyword, f"multiplies {step.target} in the section EDIT")
+    for keyword, target, _, operand in needed:
+        is_arithmetic = keyword.name in _ARITHMETIC and parse_number(operand, ".") is not None
+        if keyword.name in EDITS and keyword.name != "COPY" and not is_arithmetic:
+            raise _unsupported(keyword, f"changes {target} by more than a copy or a number")
+        if keyword.line > edit and target in early and _MULTIPLIERS.fullmatch(target):
+            raise _unsupported(keyword, f"multiplies {target} in the section EDIT")
     for keyword in keywords:
         if keyword.name == "AQUNUM" and targets & {"PERMX", "PERMY", "PERMZ", "PORO", "PORV"}:
             raise _unsupported(keyword, "replaces the values of some cells")
@@ -176,12 +182,8 @@ def _unsupported(keyword: Keyword, what: str) -> SLODValueError:
     )
 
 
-def _evaluate(
-    name: str, steps: list[Step], sizes: Shape, decimal: str | None
-) -> NDArray[np.float64]:
+def _evaluate(name: str, steps: list[Step], sizes: Shape, decimal: str | None) -> Floats:
     """Carry out the steps, and keep track of the cells that have a value."""
-    for step in steps:
-        _require_supported(step)
     targets = {step.target for step in steps}
     require_room(len(targets) * math.prod(sizes))
     arrays = {target: np.zeros(sizes) for target in targets}
@@ -211,22 +213,10 @@ def _evaluate(
     return arrays[name]
 
 
-def _require_supported(step: Step) -> None:
-    """Refuse an edit other than a copy or arithmetic with a number."""
-    name = step.keyword.name
-    is_arithmetic = name in _ARITHMETIC and parse_number(step.operand, ".") is not None
-    if name in EDITS and name != "COPY" and not is_arithmetic:
-        raise SLODValueError(
-            f"{step.keyword} changes {step.target} in a way that is not supported. Export the "
-            "final values from the simulator, or remove that record."
-        )
-
-
 def _slices(step: Step, sizes: Shape) -> tuple[slice, ...]:
     """Return the box of a step as an index into [K, J, I]."""
-    if not any(step.box):
-        return (slice(None),) * len(sizes)
-    limits = _integers(step.box, step.keyword)
+    whole = [str(limit) for size in sizes[::-1] for limit in (1, size)]
+    limits = _integers([x or y for x, y in zip(step.box, whole, strict=True)], step.keyword)
     ranges = list(zip(limits[::2], limits[1::2], strict=True))[::-1]
     if not all(low <= high <= size for (low, high), size in zip(ranges, sizes, strict=True)):
         raise SLODValueError(
@@ -234,11 +224,6 @@ def _slices(step: Step, sizes: Shape) -> tuple[slice, ...]:
             f"{sizes}. Correct the box, or `shape`."
         )
     return tuple(slice(low - 1, high) for low, high in ranges)
-
-
-def _first_record(keyword: Keyword) -> Record:
-    """Return the first record of a keyword, or an empty one."""
-    return keyword.records[0] if keyword.records else Record()
 
 
 def _integers(items: list[str], keyword: Keyword) -> list[int]:

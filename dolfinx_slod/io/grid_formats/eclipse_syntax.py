@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.io.grid_formats.limits import require_value_count
 from dolfinx_slod.io.grid_formats.notation import parse_number
@@ -35,6 +35,9 @@ _KEYWORD = re.compile(r"\s*(?!(?i:nan|inf)\b)([A-Za-z][\w+-]*)(?!\S)")
 # SKIP300 is for the compositional simulator alone.
 _SKIP = re.compile(r"\s*+(SKIP(?:[13]00)?|ENDSKIP)(?![\w+])", re.IGNORECASE)
 _BEFORE_END = re.compile(r"(?:'[^']*'|[^/-]|-(?!-))*+")
+_ITEM = re.compile(r"'[^']*+'|\S++")
+# Keywords whose one record lists the names of arrays, perhaps without quotes.
+_LISTS_NAMES = re.compile(r"RPT(?:GRIDL?|INIT|PROPS|REGS|SOL|SCHED|RST)|OUTSOL")
 # A count of more digits than this is past any limit, and Python may refuse to convert it.
 _REPEAT_COUNT = re.compile(r"0*[1-9]\d{0,17}")
 
@@ -49,7 +52,7 @@ class Record:
     def runs(self, decimal: str | None = None) -> Iterator[tuple[int, int, str]]:
         """Yield the line, the repeat count and the text of each item. A default has no text."""
         for number, line in self.lines:
-            for item in (line if decimal == "," else line.replace(",", " ")).split():
+            for item in _ITEM.findall(line if decimal == "," else line.replace(",", " ")):
                 count, star, value = item.partition("*")
                 if star and _REPEAT_COUNT.fullmatch(count):
                     yield number, int(count), value
@@ -76,21 +79,23 @@ class Keyword:
         return f"{self.name} in line {self.line}"
 
     @property
+    def first(self) -> Record:
+        """Its first record, or an empty one."""
+        return self.records[0] if self.records else Record()
+
+    @property
     def holds_numbers(self) -> bool:
         """Whether it starts with a number, as an array does."""
-        if not self.records or not self.records[0].lines:
-            return False
-        _, line = self.records[0].lines[0]
-        return STARTS_WITH_VALUE.match(line) is not None
+        return any(STARTS_WITH_VALUE.match(line) for _, line in self.first.lines[:1])
 
-    def numbers(self, expected: int, decimal: str | None) -> NDArray[np.float64]:
+    def numbers(self, expected: int, decimal: str | None) -> Floats:
         """Return the values of an array. Repeats are expanded only if their total is right."""
         values = array("d")
         counts = array("q")
         total = 0
         if not self.records:
             raise SLODValueError(f"{self} has no values. Give it some, or remove it.")
-        for number, count, item in self.records[0].runs(decimal):
+        for number, count, item in self.first.runs(decimal):
             value = parse_number(item, decimal or ".")
             if value is None:
                 cause = f"{item[:40]!r}, which is not a number" if item else f"{count}* defaults"
@@ -101,10 +106,8 @@ class Keyword:
             require_value_count(total)
             values.append(value)
             counts.append(count)
-        if not self.records[0].closed and self.name != UNNAMED:
-            raise SLODValueError(
-                f"{self} has no closing slash. Add it, if the file is not cut short."
-            )
+        if not self.first.closed and self.name != UNNAMED:
+            raise SLODValueError(f"{self} has no closing slash. Add it, if the file is whole.")
         if any(record.lines for record in self.records[1:]):
             raise SLODValueError(f"{self} has values after its slash. Remove one or the other.")
         if total != expected:
@@ -177,5 +180,7 @@ def _awaits_records(keyword: Keyword) -> bool:
     """Tell whether a name starts a record and not a keyword: edits end with an empty record."""
     if keyword.name == "TITLE":
         return not keyword.records
+    if _LISTS_NAMES.fullmatch(keyword.name):
+        return not any(record.closed for record in keyword.records)
     ended = any(not record.lines for record in keyword.records[-1:])
     return keyword.name in EDITS and not ended

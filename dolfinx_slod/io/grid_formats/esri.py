@@ -3,14 +3,13 @@
 import re
 from dataclasses import replace
 
-import numpy as np
-from numpy.typing import NDArray
-
+from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.io.grid_formats.geotiff import without_mark
 from dolfinx_slod.io.grid_formats.limits import require_value_count
 from dolfinx_slod.io.grid_formats.notation import parse_number
 from dolfinx_slod.io.grid_formats.request import Request
-from dolfinx_slod.io.grid_formats.sheet import STARTS_WITH_VALUE, cut_sheet
+from dolfinx_slod.io.grid_formats.sheet import cut_sheet
 
 _ENTRY = re.compile(
     r'^[\t ,;"]*(ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|nodata_value)\b[\t ,;:="]*'
@@ -19,22 +18,16 @@ _ENTRY = re.compile(
 )
 # The format's own default.
 _NO_DATA = "-9999"
-# Beyond this, the mark is the end of a floating-point range, which programs print with
-# different numbers of digits in the header and among the values.
-_HUGE = 1e30
-_SINGLE_PRECISION = 1e-5
 
 
-def find_esri_header(text: str) -> dict[str, str] | None:
+def find_esri_header(head: str) -> dict[str, str] | None:
     """Return the entries above the values by their keyword, if they describe a raster."""
-    start = STARTS_WITH_VALUE.search(text)
-    head = text[: start.start()] if start else text
     header = {key.lower(): value.rstrip(",") for key, value in _ENTRY.findall(head)}
     sizes = header.keys() & {"ncols", "nrows"}
     return header if sizes and len(header) > len(sizes) else None
 
 
-def read_esri(text: str, header: dict[str, str], request: Request) -> NDArray[np.float64]:
+def read_esri(text: str, header: dict[str, str], request: Request) -> Floats:
     """Return the raster with its southern row first, and NaN where it has no data."""
     request.require_no_field()
     rows = _count(header, "nrows")
@@ -52,9 +45,7 @@ def read_esri(text: str, header: dict[str, str], request: Request) -> NDArray[np
             f"The ESRI header announces {rows} rows of {columns} values, but {len(values)} values "
             "follow. Correct the header, or export the raster again."
         )
-    tolerance = _SINGLE_PRECISION if abs(no_data) > _HUGE else 0
-    values[np.isclose(values, no_data, rtol=tolerance, atol=0)] = np.nan
-    return values.reshape(rows, columns)[::-1]
+    return without_mark(values, no_data).reshape(rows, columns)[::-1]
 
 
 def _count(header: dict[str, str], keyword: str) -> int:

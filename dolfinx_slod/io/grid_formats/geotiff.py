@@ -1,4 +1,4 @@
-"""What GIS programs note in a TIFF file, and that changes its values or their places."""
+"""What GIS programs note in a raster, and that changes its values or their places."""
 
 from xml.etree import ElementTree
 
@@ -8,12 +8,24 @@ from tifffile import TiffPage
 
 from dolfinx_slod.errors import SLODValueError
 
+# Beyond this, a mark for no data is the end of a floating-point range, which programs print with
+# different numbers of digits.
+_HUGE = 1e30
+_SINGLE_PRECISION = 1e-5
+
+
+def without_mark(values: NDArray, mark: float) -> NDArray:
+    """Return the values with NaN in place of the mark for no data."""
+    if _HUGE < abs(mark) < np.inf:
+        return np.where(np.isclose(values.astype(float), mark, _SINGLE_PRECISION), np.nan, values)
+    return np.where(values == mark, np.nan, values)
+
 
 def true_values(values: NDArray, page: TiffPage, band: int) -> NDArray:
     """Turn the mark for no data into NaN, and apply a band's scale and offset."""
     no_data = page.tags.valueof("GDAL_NODATA")
     if no_data is not None:
-        values = np.where(values == float(no_data.replace(",", ".")), np.nan, values)
+        values = without_mark(values, float(no_data.replace(",", ".")))
     items = ElementTree.fromstring(page.tags.valueof("GDAL_METADATA") or "<none/>")
     stated = {item.get("role"): item.text for item in items if item.get("sample") == str(band)}
     scale, offset = float(stated.get("scale") or 1), float(stated.get("offset") or 0)

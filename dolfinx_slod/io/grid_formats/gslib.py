@@ -11,29 +11,28 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_slod.arrays import Floats
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.points import coordinate_columns, read_points
+from dolfinx_slod.io.grid_formats.columns import read_points
 from dolfinx_slod.io.grid_formats.request import Request, Shape, grid_shape
 from dolfinx_slod.io.grid_formats.sheet import STARTS_WITH_VALUE, cut_sheet, numbered_lines
 
-_PADDING = ' \t\u00a0,;"'
 _COUNT = r"([1-9]\d{0,8})"
-# Newer programs put nx, ny and nz after the number of variables, and SGeMS puts them in the title.
-_COUNT_LINE = re.compile(rf"{_COUNT}(?:\s+{_COUNT}\s+{_COUNT}\s+{_COUNT})?(?:\s+[-+.\deE]+)*")
-_SIZE_IN_TITLE = re.compile(rf"\({_COUNT}x{_COUNT}x{_COUNT}\)")
-# Training images have nothing but the sizes for a title, perhaps with an origin and a spacing.
-_SIZES_ALONE = re.compile(rf"{_COUNT}\s++{_COUNT}\s++{_COUNT}(?:\s++[-+.\deE]++)*+")
-# Others follow the title with the word `grid`, and lines for the sizes, the origin and the spacing.
-_GRID_SIZES = re.compile(rf"{_COUNT}\s++{_COUNT}(?:\s++{_COUNT})?")
-_ONLY_NUMBERS = re.compile(r'[-+.\deEdD\s,;"]*')
-# The count is in line 2. A few more lines allow for a title that someone has added.
-_HEAD_LINES = 5
-# The format's convention for a missing value.
-_MISSING = 1e21
-# That of SGeMS.
-_NO_DATA = -9966699
+_SIZES = rf"{_COUNT} ++{_COUNT}(?: ++{_COUNT})?"
+_NUMBERS = r"(?: *+[-+.\d][-+.\deE]*+)*+"
+# The lines up to the number of variables. Someone may have added lines to the title. Some programs
+# follow it with the word `grid` and with lines for the sizes, the origin and the spacing.
+_HEAD = re.compile(
+    rf"(?P<title>.*\n(?:[^-+.\d\n].*\n){{0,3}}?)(?:(?i:grid)\n(?P<grid>{_SIZES})(?:\n{_NUMBERS}){{2}}\n)?"
+    rf"(?P<count>[1-9]\d{{0,8}})(?P<sizes>(?: ++\d++){{3}})?(?: ++{_NUMBERS}| ++[^\W\d].*)?\n"
+)
+_HEAD_LINES = 9
+# SGeMS puts the sizes in the title. Training images have nothing else there but their place.
+_SIZES_IN_TITLE = re.compile(rf"\({_COUNT}x{_COUNT}x{_COUNT}\)|^\d++ ++\d++ ++\d++(?={_NUMBERS}$)")
+_NAME = re.compile(r"[^\W\d]|\d++[^\W\d_eEdD]|\d[dD][^-+\d]")
+# The format's convention for a missing value, and that of SGeMS.
+_MISSING, _NO_DATA = 1e21, -9966699
 
 
 class Header(NamedTuple):
@@ -46,50 +45,32 @@ class Header(NamedTuple):
 
 def find_gslib_header(text: str) -> Header | None:
     """Return the header, if a title and a count of variables are followed by that many names."""
-    lines = ((number, line.strip(_PADDING)) for number, line in numbered_lines(text))
+    lines = ((number, line.strip(' \t\u00a0,;"')) for number, line in numbered_lines(text))
     lines = (pair for pair in lines if pair[1])
-    title = ""
-    stated = None
-    for number, line in islice(lines, _HEAD_LINES):
-        if line.lower() == "grid" and number > 1:
-            stated = _GRID_SIZES.fullmatch(next(lines, (0, ""))[1])
-            if stated is None or not all(
-                _ONLY_NUMBERS.fullmatch(row) for _, row in islice(lines, 2)
-            ):
-                return None
-            continue
-        counts = _COUNT_LINE.fullmatch(line)
-        if counts and number > 1:
-            break
-        if number > 1 and STARTS_WITH_VALUE.match(line):
-            return None
-        title += line
-    else:
+    first = list(islice(lines, _HEAD_LINES))
+    untitled = bool(first) and first[0][0] > 1
+    head = "".join(" ".join(line.split()) + "\n" for _, line in first)
+    match = _HEAD.match("\n" + head if untitled else head)
+    if match is None:
         return None
-    if counts is None or re.fullmatch(r"[-+.,\deE]+", title):
+    count = int(match["count"])
+    named = [*first[match[0].lstrip("\n").count("\n") :], *islice(lines, count)][:count]
+    names = [line for _, line in named]
+    if len(names) < count or not all(map(_is_name, names)):
         return None
 
-    names = []
-    for number, line in islice(lines, int(counts[1])):
-        is_name = line[0].isalpha() and not STARTS_WITH_VALUE.match(line)
-        if not is_name and (not line[0].isdigit() or not _is_name_with_digits(line)):
-            return None
-        names.append(line)
-        last_line = number
-    if len(names) < int(counts[1]):
-        return None
-    statements = stated, _SIZE_IN_TITLE.search(title), _SIZES_ALONE.fullmatch(title)
-    all_sizes = [match.groups("1") for match in statements if match]
-    all_sizes += [counts.groups()[1:]] if counts[2] else []
-    shapes = {grid_shape(*map(int, sizes)) for sizes in all_sizes}
+    in_title = _SIZES_IN_TITLE.search(match["title"].strip())
+    stated = filter(None, (match["grid"], match["sizes"], in_title and in_title[0]))
+    sizes = ([*map(int, re.findall(r"\d{1,9}", words)), 1][:3] for words in stated)
+    shapes = {grid_shape(*counts) for counts in sizes if all(counts)}
     if len(shapes) > 1:
         raise SLODValueError(
             f"The GSLIB header states the shapes {sorted(shapes)}. Remove the wrong one."
         )
-    return Header(names, next(iter(shapes), None), last_line)
+    return Header(names, next(iter(shapes), None), named[-1][0])
 
 
-def read_gslib(text: str, header: Header, request: Request) -> NDArray[np.float64]:
+def read_gslib(text: str, header: Header, request: Request) -> Floats:
     """Return the chosen variable, placed by the file's coordinates or in the format's order."""
     shape = header.shape or request.shape
     width = len(header.names)
@@ -106,8 +87,8 @@ def read_gslib(text: str, header: Header, request: Request) -> NDArray[np.float6
     table = numbers.values.reshape(-1, width)
     table[(abs(table) >= _MISSING) | (table == _NO_DATA)] = np.nan
 
-    if axes := coordinate_columns(header.names):
-        return read_points(table, header.names, axes, request)
+    if (grid := read_points(table, [header.names], replace(request, shape=shape))) is not None:
+        return grid
     if shape is None:
         request.choose(header.names)
         raise SLODValueError(
@@ -128,6 +109,6 @@ def read_gslib(text: str, header: Header, request: Request) -> NDArray[np.float6
     return table[:, variable].reshape(realizations, *shape)[number]
 
 
-def _is_name_with_digits(line: str) -> bool:
-    """Tell whether a line that starts with a digit is a name such as `3D_perm`, and no row."""
-    return not _ONLY_NUMBERS.fullmatch(line.split()[0])
+def _is_name(line: str) -> bool:
+    """Tell whether a line is a name, such as `perm` or `3D_perm`, and no row of values."""
+    return bool(_NAME.match(line)) and (line[0].isdigit() or not STARTS_WITH_VALUE.match(line))

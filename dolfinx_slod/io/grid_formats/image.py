@@ -1,8 +1,6 @@
 """Read a grid from a greyscale or segmented PNG, BMP, GIF or JPEG image."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from io import BytesIO
 
 import numpy as np
@@ -26,29 +24,19 @@ _PALETTE_SIZE = 256
 def read_image(content: bytes, request: Request) -> NDArray:
     """Return the pixels as a viewer shows them, with the bottom row first."""
     request.require_no_field()
-    with decoding(_DAMAGED):
-        # Decoding skips the checksums of a PNG's pixels, and verifying uses the image up.
-        with open_image(content, _FORMATS) as image:
-            image.verify()
-        with open_image(content, _FORMATS) as image:
+    # Our limit on the size takes the place of Pillow's warning.
+    bombs = warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning)
+    with decoding(_DAMAGED), bombs:
+        try:
+            # Decoding skips the checksums of a PNG's pixels, and verifying uses the image up.
+            Image.open(BytesIO(content), formats=_FORMATS).verify()
+        except Image.DecompressionBombError:
+            limits.require_value_count(2 * (Image.MAX_IMAGE_PIXELS or 0))
+            raise
+        with Image.open(BytesIO(content), formats=_FORMATS) as image:
+            limits.require_value_count(image.width * image.height)
             _require_plain(image)
             return _pixel_values(ImageOps.exif_transpose(image))[::-1]
-
-
-@contextmanager
-def open_image(content: bytes, formats: tuple[str, ...]) -> Iterator[ImageFile.ImageFile]:
-    """Open an image with Pillow, under our limit on size instead of Pillow's."""
-    with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-        try:
-            image = Image.open(BytesIO(content), formats=formats)
-        except Image.DecompressionBombError as error:
-            raise SLODValueError(
-                f"The image is too large: the limit is {limits.MAX_VALUES:,} pixels. "
-                "Crop or coarsen it."
-            ) from error
-        with image:
-            limits.require_value_count(image.width * image.height)
-            yield image
 
 
 def _require_plain(image: ImageFile.ImageFile) -> None:

@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
+from dolfinx_slod.io.grid_formats.columns import coordinate_columns, evenly_spaced
 from dolfinx_slod.io.grid_formats.notation import parse_number
-from dolfinx_slod.io.grid_formats.points import coordinate_columns, evenly_spaced
 from dolfinx_slod.io.grid_formats.request import Request
 from dolfinx_slod.io.grid_formats.sheet import STARTS_WITH_VALUE, Sheet
 

@@ -1,7 +1,5 @@
 """The size past which a grid file is refused instead of filling the memory of every rank."""
 
-from collections.abc import Iterable
-
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.resources import describe_bytes, spare_memory
 
@@ -15,35 +13,14 @@ MAX_EMPTY_LINES = 2**20
 MAX_CHANGES = 8 * MAX_VALUES
 # A reader holds about so many bytes for each value at a time.
 _BYTES_PER_VALUE = 24
-# How much is read or unpacked at a time, while the size of the whole is not yet known.
-CHUNK_BYTES = 2**20
 
 _CURE = "Crop or coarsen it, or load it yourself and pass the array to `coefficient_from_array`."
 
 
-def require_file_size(size: int) -> None:
-    """Refuse a file of too many bytes."""
+def require_size(size: int, what: str = "The data unpacks to") -> None:
+    """Refuse too many bytes, in a file or once they are decompressed."""
     if size > MAX_BYTES:
-        raise SLODValueError(
-            f"The file has {size:,} bytes, and the limit is {MAX_BYTES // 2**20} MiB. {_CURE}"
-        )
-
-
-def require_unpacked_size(size: int) -> None:
-    """Refuse data that has too many bytes once it is decompressed."""
-    if size > MAX_BYTES:
-        raise SLODValueError(
-            f"The data unpacks to more than the limit of {MAX_BYTES // 2**20} MiB. {_CURE}"
-        )
-
-
-def measure_unpacked(chunks: Iterable[bytes]) -> int:
-    """Return the size of a stream without keeping any of it, and stop at the limit."""
-    size = 0
-    for chunk in chunks:
-        size += len(chunk)
-        require_unpacked_size(size)
-    return size
+        raise SLODValueError(f"{what} more than the limit of {MAX_BYTES // 2**20} MiB. {_CURE}")
 
 
 def require_value_count(count: int) -> None:

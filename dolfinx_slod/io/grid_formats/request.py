@@ -39,6 +39,8 @@ class Request:
 
     def choose(self, names: Sequence[str], remark: str = "") -> int:
         """Return the position of the wanted field among `names`, or list them in a refusal."""
+        if list(names) == [""]:
+            self.require_no_field()
         if self.field is None:
             matches = list(range(len(names)))
         elif isinstance(self.field, int):

@@ -9,17 +9,11 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_slod.arrays import Floats, Ints
 from dolfinx_slod.errors import SLODValueError
+from dolfinx_slod.io.grid_formats import notation
 from dolfinx_slod.io.grid_formats.limits import require_value_count
-from dolfinx_slod.io.grid_formats.notation import (
-    DECIMAL_CURE,
-    SPACED_WITH_COMMA,
-    find_decimal_mark,
-    join_digit_groups,
-    parse_number,
-)
 from dolfinx_slod.io.grid_formats.request import Request
 
 _VALUE = r"""(?:[+-]?\.?\d|#[A-Z#]|[+-]?(?i:nan|inf|infinity|n/?a|null)(?![^\s,;"]))"""
@@ -32,7 +26,7 @@ _LABELLED_ROW = re.compile(
 # A spreadsheet's #N/A, #DIV/0! or #### stands for a value: as a comment it would hide a row.
 _COMMENT = re.compile(r"(?<!\S)(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]+[-+\d#])|%|!|//).*")
 _BLANK_LINE = re.compile(r'^(?:[^\S\n]|[,;"])++$', re.MULTILINE)
-_SPACE_BETWEEN_VALUES = re.compile(r"[^\s,][^\S\n]+[^\s,]")
+_SPACE_BETWEEN_VALUES = re.compile(rf'(?:[\d."]|(?i:nan|inf))[^\S\n]+"?{_VALUE}')
 _ONE_DECIMAL_COMMA = re.compile(r"\s*[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?\s*")
 _TWO_NAMES = re.compile(r"[^\s,]+,[^\s,]+")
 
@@ -40,9 +34,9 @@ _TWO_NAMES = re.compile(r"[^\s,]+,[^\s,]+")
 class Numbers(NamedTuple):
     """All values of a sheet in one list, and for each row its length and its line in the file."""
 
-    values: NDArray[np.float64]
-    widths: NDArray[np.intc]
-    lines: NDArray[np.intc]
+    values: Floats
+    widths: Ints
+    lines: Ints
     decimal: str
 
 
@@ -83,9 +77,7 @@ class Sheet:
         while cells and not cells[-1]:
             cells.pop()
         cells = cells[self.margin :]
-        if self.skipped:
-            return [cell for column, cell in enumerate(cells) if column not in self.skipped]
-        return cells
+        return [c for i, c in enumerate(cells) if i not in self.skipped] if self.skipped else cells
 
     def without_first_row(self) -> "Sheet":
         """Return the sheet below its first row."""
@@ -97,7 +89,7 @@ class Sheet:
         """Return the numbers, or refuse the first cell that holds none."""
         commas_in_cells = "," in self.body and (self.delimiter != "," or '"' in self.body)
         if decimal is None and (commas_in_cells or self.delimiter == ";"):
-            decimal = find_decimal_mark(self.rows(), self.delimiter)
+            decimal = notation.find_decimal_mark(self.rows(), self.delimiter)
         decimal = decimal or "."
         # Python's `float` is several times faster, and right for all that it accepts here.
         plain = decimal == "." and "_" not in self.body
@@ -120,7 +112,7 @@ class Sheet:
         """Yield the numbers of a row in any notation."""
         columns = (self.margin + 1 + i for i in count() if i not in self.skipped)
         for column, cell in zip(columns, cells, strict=False):
-            value = parse_number(cell, decimal)
+            value = notation.parse_number(cell, decimal)
             if value is None:
                 raise bad_cell(number, column, cell)
             yield value
@@ -145,7 +137,10 @@ def cut_sheet(text: str, request: Request, first_line: int = 1) -> Sheet:
     bare = _BLANK_LINE.sub("", bare)
     start = STARTS_WITH_VALUE.search(bare) or _LABELLED_ROW.search(bare)
     if start is None:
-        raise SLODValueError("No line starts with a number. Save the values as a table or a list.")
+        raise SLODValueError(
+            "No line starts with a number. Save the values as a table or a list in UTF-8. For a "
+            "raw volume, pass `shape` and `dtype`."
+        )
     head = bare[: start.start()]
     above = head.count("\n")
     titles = dict(numbered_lines(head, first_line))
@@ -153,9 +148,9 @@ def cut_sheet(text: str, request: Request, first_line: int = 1) -> Sheet:
     remarks = [line.lstrip("#%!/ \t") for line in comments]
 
     rows = bare[start.start() :]
-    body = join_digit_groups(rows, request.decimal, request.cells)
+    body = notation.join_digit_groups(rows, request.decimal, request.cells)
     sheet = Sheet(titles, remarks, body, first_line + above, delimiter=" ")
-    if body != rows and SPACED_WITH_COMMA.search(rows):
+    if body != rows and notation.SPACED_WITH_COMMA.search(rows):
         request = replace(request, decimal=request.decimal or ",")
     sheet = replace(sheet, delimiter=_find_delimiter(sheet, request))
     return replace(sheet, margin=_empty_columns(sheet))
@@ -164,17 +159,14 @@ def cut_sheet(text: str, request: Request, first_line: int = 1) -> Sheet:
 def numbered_lines(text: str, first_line: int = 1) -> Iterator[tuple[int, str]]:
     """Yield the lines that are not blank with their numbers, without a copy of the whole text."""
     for number, match in enumerate(re.finditer(r"^.*", text, re.MULTILINE), start=first_line):
-        line = match[0]
-        if line and not line.isspace():
-            yield number, line
+        if match[0] and not match[0].isspace():
+            yield number, match[0]
 
 
 def split_line(number: int, line: str, delimiter: str) -> list[str]:
     """Return the cells of a line, without quotes and padding."""
     if '"' not in line:
-        if delimiter == " ":
-            return line.split()
-        return [cell.strip() for cell in line.split(delimiter)]
+        return line.split() if delimiter == " " else [c.strip() for c in line.split(delimiter)]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
@@ -218,15 +210,12 @@ def _find_delimiter(sheet: Sheet, request: Request) -> str:
     number, line = next(pair for pair in sheet.lines() if "," in pair[1])
     raise SLODValueError(
         f"{line.strip()!r} in line {number} may be two values, or one with a decimal comma. "
-        f"{DECIMAL_CURE}"
+        f"{notation.DECIMAL_CURE}"
     )
 
 
 def _empty_columns(sheet: Sheet) -> int:
     """Count the columns on the left that are empty in every row."""
-    margins = set()
-    for _, cells in sheet.rows():
-        margins.add(next((i for i, cell in enumerate(cells) if cell), 0))
-        if 0 in margins:
-            break
-    return min(margins)
+    margins = (next((i for i, cell in enumerate(row) if cell), 0) for _, row in sheet.rows())
+    first = next(margins)
+    return first and min([first, *margins])

@@ -1,19 +1,14 @@
 """Decide what a table of numbers means: a grid, a list to fold, points, or several fields."""
 
 import math
+import re
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.labels import (
-    doubtful_labels,
-    possible_headers,
-    strip_labels,
-    strip_words,
-)
+from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.io.grid_formats import labels
+from dolfinx_slod.io.grid_formats.columns import coordinate_columns, read_points
 from dolfinx_slod.io.grid_formats.notation import parse_number
-from dolfinx_slod.io.grid_formats.points import coordinate_columns, locate_points, read_points
 from dolfinx_slod.io.grid_formats.request import Request, Shape, same_grid
 from dolfinx_slod.io.grid_formats.sheet import Sheet, bad_cell, cut_sheet, split_line
 
@@ -21,8 +16,6 @@ from dolfinx_slod.io.grid_formats.sheet import Sheet, bad_cell, cut_sheet, split
 _SPE10_SHAPE = (85, 220, 60)
 _SPE10_WIDTH = 6
 _SPE10_FIELDS = ("kx", "ky", "kz")
-# A table of zeros and ones with four rows often holds the corners of a square by chance.
-_TELLING_POINTS = 6
 
 _RAGGED_CURE = (
     "Make the rows equally long, put # before a header, or pass `shape` if the file is one "
@@ -30,11 +23,11 @@ _RAGGED_CURE = (
 )
 
 
-def read_table(text: str, request: Request) -> NDArray[np.float64]:
+def read_table(text: str, request: Request) -> Floats:
     """Return the grid in delimited text, or its flat list of values for `shape` to fold."""
     sheet = cut_sheet(text, request)
-    sheet, names = strip_labels(sheet, request) or (sheet, None)
-    sheet, names = strip_words(sheet, names)
+    sheet, names = labels.strip_labels(sheet, request) or (sheet, None)
+    sheet, names = labels.strip_words(sheet, names)
     numbers = sheet.parse(request.decimal)
     width = _usual_width(numbers.widths)
     _require_titles(sheet, numbers.decimal, width)
@@ -48,18 +41,22 @@ def read_table(text: str, request: Request) -> NDArray[np.float64]:
     table = numbers.values.reshape(-1, width)
     if request.shape == table.shape and request.field is None:
         return table
-    headers = [names] if names else list(possible_headers(sheet, width))
-    field = _read_columns(table, headers, request)
-    if field is not None:
-        return field
-    _warn_of_bare_coordinates(table, headers, request)
+    headers = [names] if names else list(labels.possible_headers(sheet, width))
+    if (grid := read_points(table, headers, request)) is not None:
+        return grid
+    if request.cells == len(table) or (not request.shape and headers and request.field is not None):
+        fields = headers[0] if headers else [f"column{column}" for column in range(width)]
+        remark = f"They are its columns. If its {table.size} values are one field, correct `shape`."
+        return table[:, request.choose(fields, remark if request.shape else "")]
+    _warn_of_fields(table, headers, request)
     if not names:
-        _require_no_lost_column(sheet, numbers.lines, width)
+        if width == 2 and any(map(coordinate_columns, labels.possible_headers(sheet, 3))):
+            raise bad_cell(int(numbers.lines[0]), sheet.margin + 3, "")  # The values are missing.
         table = _settle_labels(table, sheet, request)
     return _read_whole(table, numbers.lines, request)
 
 
-def _usual_width(widths: NDArray[np.intc]) -> int:
+def _usual_width(widths: Ints) -> int:
     """Return the most frequent length of a row, and the greatest of several."""
     frequencies = np.bincount(widths)
     return int(np.flatnonzero(frequencies == frequencies.max())[-1])
@@ -77,26 +74,7 @@ def _require_titles(sheet: Sheet, decimal: str, width: int) -> None:
             raise bad_cell(number, cells.index(filled[0]) + 1, filled[0])
 
 
-def _require_no_lost_column(sheet: Sheet, lines: NDArray[np.intc], width: int) -> None:
-    """Refuse two coordinates whose column of values is named but empty."""
-    if width == 2 and any(coordinate_columns(names) for names in possible_headers(sheet, 3)):
-        raise bad_cell(int(lines[0]), sheet.margin + 3, "")
-
-
-def _warn_of_bare_coordinates(
-    table: NDArray[np.float64], headers: list[list[str]], request: Request
-) -> None:
-    """Warn if two columns are named as coordinates, and there is no third."""
-    if table.shape[1] == 2 and any(coordinate_columns([*names, ""]) for names in headers):
-        request.warn(
-            "The two columns are named as coordinates, and are read as values. Add the column of "
-            f"values, or pass shape={table.shape} if these are the values."
-        )
-
-
-def _read_whole(
-    table: NDArray[np.float64], lines: NDArray[np.intc], request: Request
-) -> NDArray[np.float64]:
+def _read_whole(table: Floats, lines: Ints, request: Request) -> Floats:
     """Return the table as a grid, or as a list if it is one or if `shape` is to fold it."""
     if request.shape is not None:
         # Folding a table whose axes are those of `shape` swapped would scramble it.
@@ -110,7 +88,7 @@ def _read_whole(
     return table.ravel() if 1 in table.shape else table
 
 
-def _read_list(values: NDArray[np.float64], shape: Shape, request: Request) -> NDArray[np.float64]:
+def _read_list(values: Floats, shape: Shape, request: Request) -> Floats:
     """Return a list as it is, or one field of it if it has three in turn, as SPE10 has."""
     if len(values) == len(_SPE10_FIELDS) * math.prod(shape):
         remark = (
@@ -123,57 +101,26 @@ def _read_list(values: NDArray[np.float64], shape: Shape, request: Request) -> N
     return values
 
 
-def _read_columns(
-    table: NDArray[np.float64], headers: list[list[str]], request: Request
-) -> NDArray[np.float64] | None:
-    """Return one field, if each row of the table describes a single cell."""
+def _warn_of_fields(table: Floats, headers: list[list[str]], request: Request) -> None:
+    """Warn if the columns of a tall table have names of their own, and not those of a series."""
     height, width = table.shape
-    for names in headers:
-        if axes := coordinate_columns(names):
-            return read_points(table, names, axes, request)
-    names = headers[0] if headers else [f"column{column}" for column in range(width)]
-    if axes := _unnamed_coordinates(table, request):
-        return read_points(table, names, axes, request)
-    wants_a_column = request.shape is None and headers and request.field is not None
-    if request.cells == height or wants_a_column:
-        remark = f"They are its columns. If its {table.size} values are one field, correct `shape`."
-        return table[:, request.choose(names, remark if request.shape else "")]
-    return None
-
-
-def _unnamed_coordinates(table: NDArray[np.float64], request: Request) -> list[int]:
-    """Return the first two or three columns, if they are the coordinates of a full grid."""
-    height, width = table.shape
-    if request.cells not in (None, height):
-        return []
-    for axes in ([0, 1, 2], [0, 1]):
-        if width <= len(axes):
-            continue
-        try:
-            shape, _ = locate_points(table[:, axes])
-        except SLODValueError:
-            if request.suffix == ".xyz" and width == 3:
-                raise
-            continue
-        if sum(size > 1 for size in shape) < 2:
-            continue
-        steps = np.diff(table[:, axes], axis=0)
-        ordered = ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)).any()
-        if request.shape or request.suffix == ".xyz" or (ordered and height >= _TELLING_POINTS):
-            return axes
+    names = next(iter(headers), [])
+    stems = {re.sub(r"\d+|^[a-zA-Z]$", "", name) for name in names}
+    if width == 2 and any(coordinate_columns([*names, ""]) for names in headers):
         request.warn(
-            f"The first {len(axes)} columns may be coordinates, and are read as values. Pass "
-            f"shape={shape} if they are coordinates, or shape={table.shape} if they are values."
+            "The two columns are named as coordinates, and are read as values. Add the column of "
+            f"values, or pass shape={table.shape} if these are the values."
         )
-        break
-    return []
+    elif request.shape is None and len(stems) > 1 and height > width:
+        request.warn(
+            f"The columns {names} may be separate fields, and are read as one grid. Pass `field` "
+            f"to pick one, or shape={table.shape} if they are one grid."
+        )
 
 
-def _settle_labels(
-    table: NDArray[np.float64], sheet: Sheet, request: Request
-) -> NDArray[np.float64]:
+def _settle_labels(table: Floats, sheet: Sheet, request: Request) -> Floats:
     """Drop an edge that counts up if `shape` leaves no room for it. Without `shape`, warn."""
-    for edge, index in doubtful_labels(sheet):
+    for edge, index in labels.doubtful_labels(sheet):
         rest = table[index]
         if request.shape is None:
             request.warn(
@@ -186,7 +133,7 @@ def _settle_labels(
     return table
 
 
-def _warn_of_blocks(lines: NDArray[np.intc], width: int, request: Request) -> None:
+def _warn_of_blocks(lines: Ints, width: int, request: Request) -> None:
     """Warn if blank lines or comments cut the rows into equal blocks, like layers in z."""
     height = len(lines)
     starts = np.flatnonzero(np.diff(lines) > 1) + 1

@@ -1,8 +1,8 @@
 """Decode a text file, and tell from its content which format it has."""
 
-import codecs
 import re
 
+from charset_normalizer import from_bytes
 from numpy.typing import NDArray
 
 from dolfinx_slod.errors import SLODValueError
@@ -12,17 +12,33 @@ from dolfinx_slod.io.grid_formats.esri import find_esri_header, read_esri
 from dolfinx_slod.io.grid_formats.gslib import find_gslib_header, read_gslib
 from dolfinx_slod.io.grid_formats.limits import require_few_empty_lines
 from dolfinx_slod.io.grid_formats.request import Request
+from dolfinx_slod.io.grid_formats.sheet import STARTS_WITH_VALUE
 from dolfinx_slod.io.grid_formats.table import read_table
 
+# Numbers read the same in all code pages, so two stand for them all. With more to choose from,
+# UTF-8 with a typeset minus would be taken for one of them.
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_ENCODINGS = [*_UNICODE, "latin_1", "gb18030"]
 # Control characters that no text has.
 _BINARY = re.compile("[\0-\x08]")
 _RAW_SUFFIXES = (".raw", ".bin", ".vol")
+# Lines above the values that would change them or their places, by what they are.
+_UNSUPPORTED = {
+    "a Surfer grid": r"DSAA",
+    "a ZMAP+ grid": r"@.*,\s*GRID\s*,.*",
+    "a GRASS raster": r"(?:north|south|rows|cols):\s*\d.*",
+    "a MODFLOW array, whose factor is not applied": r"(?:INTERNAL|CONSTANT)\s+(?:FACTOR|[-+.\d]).*",
+    "a factor, an offset or a mark for no data": r"(?:multiplier|z?factor|scale(?:.?factor)?"
+    r"|(?:add.)?offset|null|no.?data|missing|_?fill)(?:.?value)?[\s:=,;]+[-+]?[.\d][-+.,\de]*",
+}
 
 
 def read_text(content: bytes, request: Request) -> NDArray:
     """Return the grid in a text file, or its flat list of values where `shape` is to fold that."""
     require_few_empty_lines(content)
-    text = _decode(content)
+    text = str(from_bytes(content, cp_isolation=_ENCODINGS, threshold=float("inf")).best())
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text.replace("\ufeff", "")).rstrip("\x1a")
     # Voxels may happen to be valid characters, but not those of numbers alone.
     if _BINARY.search(text) or (request.suffix in _RAW_SUFFIXES and not re.search("[0-9]", text)):
         raise SLODValueError(
@@ -32,31 +48,24 @@ def read_text(content: bytes, request: Request) -> NDArray:
         )
     if not text or text.isspace():
         raise SLODValueError("The file is empty but for white space. Export or copy it again.")
-    if esri := find_esri_header(text):
-        return read_esri(text, esri, request)
-    if is_eclipse(text):
+    first_value = STARTS_WITH_VALUE.search(text)
+    head = text[: first_value.start()] if first_value else text
+    esri = find_esri_header(head)
+    if not esri and is_eclipse(text):
         return read_eclipse(text, request)
-    if gslib := find_gslib_header(text):
-        return read_gslib(text, gslib, request)
-    return read_table(text, request)
+    gslib = None if esri else find_gslib_header(text)
+    _require_supported(head, honoured="nodata_value" if esri else None)
+    if esri:
+        return read_esri(text, esri, request)
+    return read_gslib(text, gslib, request) if gslib else read_table(text, request)
 
 
-def _decode(content: bytes) -> str:
-    """Decode by the byte-order mark or the place of the zero bytes, and unify the line ends.
-
-    Numbers read the same in all other encodings, so a wrong code page only garbles titles.
-    """
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content:
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+def _require_supported(head: str, honoured: str | None) -> None:
+    """Refuse a line above the values that says more of them than a title does."""
+    for kind, pattern in _UNSUPPORTED.items():
+        for line in re.findall(rf'^[ \t"]*+({pattern})[ \t,;"]*+$', head, re.I | re.MULTILINE):
+            if not (honoured and line.lower().startswith(honoured)):
+                raise SLODValueError(
+                    f"The line {line[:60]!r} belongs to {kind}, which is not supported. Export the "
+                    "final values as a plain table, or put # before a line that does not matter."
+                )

@@ -10,10 +10,10 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.io.grid_formats import geotiff
 from dolfinx_slod.io.grid_formats.content import decoding
-from dolfinx_slod.io.grid_formats.limits import require_unpacked_size, require_value_count
+from dolfinx_slod.io.grid_formats.limits import require_size, require_value_count
 from dolfinx_slod.io.grid_formats.pixels import grey_levels, palette_values
 from dolfinx_slod.io.grid_formats.request import Request
-from dolfinx_slod.io.grid_formats.tiff_pages import DAMAGED, decode_pages, full_pages, upright
+from dolfinx_slod.io.grid_formats.tiff_pages import DAMAGED, full_pages, upright
 
 # Classic TIFF and BigTIFF, in both byte orders.
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -24,8 +24,8 @@ type Axes = list[tuple[str, int]]
 _AXIS_NAMES = {"C": "channel", "T": "time"}
 _GREY_MODELS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 _ALPHAS = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA}
-# ImageJ stores signed 16-bit values shifted up, and notes the line that shifts them back.
-_IMAGEJ_SIGNED = {"cf": 0, "c0": -32768, "c1": 1}
+# ImageJ's number for the calibration c0 + c1 x.
+_STRAIGHT_LINE = 0
 
 
 def read_tiff(content: bytes, request: Request) -> NDArray:
@@ -47,10 +47,10 @@ def read_tiff(content: bytes, request: Request) -> NDArray:
         stack, band = (0, 0) if is_volume else divmod(_choose(list(stacks), bands, request), bands)
         numbers = list(stacks.values())[stack]
         require_value_count(len(numbers) * first.size // first.samplesperpixel)
-        require_unpacked_size(len(numbers) * first.nbytes)
+        require_size(len(numbers) * first.nbytes)
 
         if count == len(pages):
-            samples = decode_pages([pages[number] for number in numbers], content)
+            samples = np.concatenate([upright(pages[k].asarray(), pages[k]) for k in numbers])
         else:
             samples = upright(tiff.series[0].asarray(), first)[numbers]
         samples = samples if bands > 1 else _pixel_values(samples, first, bool(imagej))[..., None]
@@ -107,13 +107,8 @@ def _has_bands(page: TiffPage) -> bool:
 
 def _choose(stacks: list[str], bands: int, request: Request) -> int:
     """Return the position of the wanted field among all bands of all stacks."""
-    if bands > 1:
-        names = [f"{stack} band{band}".strip() for stack in stacks for band in range(bands)]
-        return request.choose(names)
-    if len(stacks) > 1:
-        return request.choose(stacks)
-    request.require_no_field()
-    return 0
+    suffixes = [f" band{band}" for band in range(bands)] if bands > 1 else [""]
+    return request.choose([(stack + suffix).strip() for stack in stacks for suffix in suffixes])
 
 
 def _pixel_values(samples: NDArray, page: TiffPage, from_imagej: bool) -> NDArray:
@@ -133,9 +128,14 @@ def _pixel_values(samples: NDArray, page: TiffPage, from_imagej: bool) -> NDArra
 
 
 def _true_values(values: NDArray, page: TiffPage, imagej: dict, band: int) -> NDArray:
-    """Undo ImageJ's shift of signed values, and what GIS programs do."""
+    """Apply ImageJ's calibration, or what GIS programs note."""
     if values.dtype.kind == "c":
         raise SLODValueError("The image holds complex numbers. Save its real part instead.")
-    if all(imagej.get(key) == value for key, value in _IMAGEJ_SIGNED.items()):
-        return values + np.float32(_IMAGEJ_SIGNED["c0"])
-    return geotiff.true_values(values, page, band)
+    if "cf" not in imagej:
+        return geotiff.true_values(values, page, band)
+    if imagej["cf"] != _STRAIGHT_LINE:
+        raise SLODValueError(
+            "The image has an ImageJ calibration that is no straight line. Convert it to 32-bit "
+            "in ImageJ, which applies the calibration."
+        )
+    return float(imagej["c0"]) + float(imagej["c1"]) * values.astype(float)

@@ -1,16 +1,12 @@
-"""Find the pages of a TIFF file, and decode their samples as they are stored."""
+"""Find the pages of a TIFF file, and turn their samples upright."""
 
 import struct
-from collections.abc import Sequence
-from importlib.util import find_spec
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import UnidentifiedImageError
-from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffFile, TiffPage
+from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage
 
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.io.grid_formats.image import open_image
 from dolfinx_slod.io.grid_formats.pixels import WHITE
 
 DAMAGED = "The TIFF file is damaged or cut short. Export or copy it again."
@@ -26,12 +22,7 @@ _ORIENTATIONS = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
-_COLOUR_MODELS = (
-    PHOTOMETRIC.MINISWHITE,
-    PHOTOMETRIC.MINISBLACK,
-    PHOTOMETRIC.RGB,
-    PHOTOMETRIC.PALETTE,
-)
+_COLOUR_MODELS = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE")
 
 
 def full_pages(tiff: TiffFile, content: bytes) -> list[TiffPage]:
@@ -47,6 +38,9 @@ def full_pages(tiff: TiffFile, content: bytes) -> list[TiffPage]:
         )
     pages = [page for page in pages if not page.is_reduced] or pages
     first = pages[0]
+    model = getattr(first.photometric, "name", first.photometric)
+    if model not in _COLOUR_MODELS and (model, first.compression) != ("YCBCR", COMPRESSION.JPEG):
+        raise SLODValueError(f"The image has the colour model {model}. Save it as greyscale.")
     for page in pages:
         if (0, 0) in zip(page.dataoffsets, page.databytecounts, strict=False):
             raise SLODValueError(
@@ -63,13 +57,6 @@ def full_pages(tiff: TiffFile, content: bytes) -> list[TiffPage]:
                 f"{_describe(first)}. Save a stack of equal slices, without thumbnails."
             )
     return pages
-
-
-def decode_pages(pages: Sequence[TiffPage], content: bytes) -> NDArray:
-    """Return the samples, indexed [page, row from the top, column, sample]."""
-    if all(map(_tifffile_decodes, pages)):
-        return np.concatenate([upright(page.asarray(), page) for page in pages])
-    return _decode_with_pillow(pages, content)
 
 
 def upright(samples: NDArray, page: TiffPage) -> NDArray:
@@ -109,58 +96,3 @@ def _describe(page: TiffPage) -> str:
     """Say what must agree among the pages of a stack."""
     kind = "a palette" if _is_palette(page) else f"{page.samplesperpixel} samples each"
     return f"{page.imagewidth} by {page.imagelength} pixels with {kind}"
-
-
-def _tifffile_decodes(page: TiffPage) -> bool:
-    """Tell whether tifffile reads the page. For LZW and others it needs the large imagecodecs."""
-    return (
-        _has_codec(page)
-        and page.predictor in TIFF.UNPREDICTORS
-        and page.bitspersample in (1, 8, 16, 32, 64)
-        and page.photometric in _COLOUR_MODELS
-    )
-
-
-def _has_codec(page: TiffPage) -> bool:
-    """Tell whether tifffile can unpack the page. It lists ZSTD even where Python lacks that."""
-    if page.compression == COMPRESSION.ZSTD:
-        return any(map(find_spec, ("imagecodecs", "_zstd")))
-    return page.compression in TIFF.DECOMPRESSORS
-
-
-def _decode_with_pillow(pages: Sequence[TiffPage], content: bytes) -> NDArray:
-    """Decode through Pillow's libtiff, and undo what Pillow does to the values for display."""
-    first = pages[0]
-    unsupported = SLODValueError(
-        f"Pixels of type {first.dtype} in this encoding (compression "
-        f"{getattr(first.compression, 'name', first.compression)}) cannot be decoded. Save the "
-        "file uncompressed, or run `pip install imagecodecs`."
-    )
-    deep = first.bitspersample != 1 and np.dtype(first.dtype).itemsize > 1
-    # Pillow keeps 8 bits of each of several samples, and mistakes the byte order of the rest.
-    swapped = first.parent.byteorder == ">" and first.dtype != np.uint16
-    if deep and (first.samplesperpixel > 1 or swapped):
-        raise unsupported
-
-    decoded = []
-    try:
-        with open_image(content, ("TIFF",)) as image:
-            for page in pages:
-                image.seek(page.index)
-                mode = {"1": "L", "CMYK": "RGB", "YCbCr": "RGB"}.get(image.mode)
-                samples = np.atleast_3d(np.asarray(image.convert(mode) if mode else image))
-                if page.photometric == PHOTOMETRIC.MINISWHITE and image.mode in ("1", "L"):
-                    samples = WHITE - samples
-                if image.mode == "L" and page.bitspersample in (2, 4):
-                    samples = samples // (WHITE // (2**page.bitspersample - 1))
-                # Pillow has neither signed bytes nor unsigned 32 bits, and wraps them around.
-                decoded.append(samples.astype(page.dtype) if page.dtype != bool else samples)
-    except UnidentifiedImageError as error:
-        raise unsupported from error
-    except OSError as error:  # Some builds of Pillow lack the later codecs.
-        if first.compression in (COMPRESSION.ZSTD, COMPRESSION.LERC, COMPRESSION.WEBP):
-            raise unsupported from error
-        raise
-    if decoded[0].shape[-1] < min(first.samplesperpixel, 3):
-        raise unsupported
-    return np.stack(decoded)

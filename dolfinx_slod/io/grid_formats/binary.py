@@ -1,4 +1,4 @@
-"""Read a grid from NumPy's `.npy` and `.npz` formats. Nothing is ever unpickled."""
+"""Read a grid from a raw volume, or from NumPy's formats. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -12,13 +12,30 @@ from numpy.typing import NDArray
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.io.grid_formats.arrays import Variable, choose_variable, require_grid
 from dolfinx_slod.io.grid_formats.content import decoding
-from dolfinx_slod.io.grid_formats.limits import require_unpacked_size
+from dolfinx_slod.io.grid_formats.limits import require_size, require_value_count
 from dolfinx_slod.io.grid_formats.request import Request
 
 _BAD_NPY = "The file is damaged or is not in the .npy format. Write it with `numpy.save`."
 _BAD_NPZ = "The file is damaged or is not in the .npz format. Write it with `numpy.savez`."
 # All that NumPy writes. `zipfile` unpacks the other methods without a bound on memory.
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+
+
+def read_raw(content: bytes, request: Request) -> NDArray:
+    """Return the values of a file without a header, which they must fill exactly."""
+    request.require_no_field()
+    if request.dtype is None or request.cells is None:
+        raise SLODValueError(
+            f"A raw volume does not record its size. Pass `shape` for its {len(content):,} bytes."
+        )
+    require_value_count(request.cells)
+    needed = request.cells * request.dtype.itemsize
+    if len(content) != needed:
+        raise SLODValueError(
+            f"The file has {len(content):,} bytes, but shape {request.shape} of {request.dtype} "
+            f"needs {needed:,}. Correct `shape` or `dtype`, or cut off the header if there is one."
+        )
+    return np.frombuffer(content, request.dtype)
 
 
 def read_npy(content: bytes, request: Request) -> NDArray:
@@ -31,17 +48,13 @@ def read_npy(content: bytes, request: Request) -> NDArray:
 def read_npz(content: bytes, request: Request) -> NDArray:
     """Return the chosen array of an archive, once it has passed its checksum."""
     with decoding(_BAD_NPZ), zipfile.ZipFile(BytesIO(content)) as archive:
-        variables = []
-        for member in archive.infolist():
-            if member.compress_type not in _ZIP_METHODS:
-                raise SLODValueError(_BAD_NPZ)
-            with archive.open(member) as stream:
-                if member.filename.endswith(".npy"):
-                    variables.append(_describe(member.filename.removesuffix(".npy"), stream))
+        if any(member.compress_type not in _ZIP_METHODS for member in archive.infolist()):
+            raise SLODValueError(_BAD_NPZ)
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        variables = [_describe(name, archive.open(f"{name}.npy")) for name in names]
         member = archive.getinfo(choose_variable(variables, request).name + ".npy")
-        require_unpacked_size(member.file_size)
-        with archive.open(member) as stream:
-            return _load(stream.read(member.file_size))
+        require_size(member.file_size)
+        return _load(archive.open(member).read(member.file_size))
 
 
 def _describe(name: str, stream: IO[bytes]) -> Variable:
