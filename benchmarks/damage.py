@@ -19,12 +19,11 @@ OUTCOMES = ("refused", "same", "wrong")
 def main():
     """Print the table, and fail if a load gave another solution."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--format", type=int, choices=SAMPLES, default=max(SAMPLES))
     parser.add_argument("--count", type=int, default=2000)
     arguments = parser.parse_args()
 
     problem = sample_problem()
-    sample = SAMPLES[arguments.format]
+    sample = SAMPLES[max(SAMPLES)]
     expected = solution(sample, problem)
     counts = Counter()
     longest = 0.0

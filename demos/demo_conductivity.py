@@ -307,6 +307,9 @@ def parse(argv):
     args = parser.parse_args(argv)
     if not (0 <= args.bright < np.inf and 0 <= args.dark < np.inf):
         parser.error("--bright and --dark must be 0 or positive")
+    picture = args.output / "conductivity.png"
+    if args.image and picture.resolve() == Path(args.image).resolve():
+        parser.error(f"the picture would replace the input {picture}: choose another --output")
     args.output.mkdir(parents=True, exist_ok=True)
     return args
 

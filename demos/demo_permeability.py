@@ -431,6 +431,11 @@ def parse(argv):
     )
     add("--output", type=Path, default="output", metavar="DIR", help="(default: %(default)s)")
     args = parser.parse_args(argv)
+    inputs = [file for file in (args.grid, args.kz) if file and Path(file).exists()]
+    for earlier in args.output.glob("permeability*"):
+        is_ours = earlier.suffix in (".pvd", ".pvtu", ".vtu") or earlier.name == "permeability.png"
+        if is_ours and any(map(earlier.samefile, inputs)):
+            parser.error(f"the results would replace the input {earlier}: choose another --output")
     args.output.mkdir(parents=True, exist_ok=True)
     return args
 

@@ -186,21 +186,74 @@ def test_an_ensemble_is_the_studies_of_its_seeds(command, kind, monkeypatch):
     assert rows["sigma"] == pytest.approx(np.mean(sigma))
 
 
-@pytest.mark.parametrize("recorded", [True, False])
-def test_a_study_replaces_the_one_before_and_nothing_else(command, recorded):
-    np.save("grid.npy", np.random.default_rng(0).uniform(0.1, 1, (20, 20)))
-    line = "--layers 1 --box-size 4 --point 9 9 grid.npy"
-    assert command(f"study --map 1 {line}")[0] == 0
+STUDY = "study --layers 1 --box-size 4 --point 9 9"
+
+
+@pytest.fixture
+def grid(command):
+    values = np.random.default_rng(0).integers(20, 255, (20, 20), dtype=np.uint8)
+    np.save("grid.npy", values)
+    return values
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in Path(folder).iterdir() if file.is_file()}
+
+
+def test_a_study_replaces_the_one_before_and_nothing_else(command, grid):
+    assert command(f"{STUDY} grid.npy --map 1")[0] == 0
     Path("output/notes.png").write_text("mine")
-    if not recorded:
-        Path("output/study.json").unlink()
-    before = sorted(os.listdir("output"))
-    assert command(f"study {line} --refine 1 --layers 9")[0] != 0
-    assert sorted(os.listdir("output")) == before
-    command(f"study {line}")
-    after = set(os.listdir("output"))
-    assert {"notes.png", "study.png"} <= after
-    assert not {"map.png", "sigma_map.csv"} & after
+    Path("output/error_map.csv").write_text("edited")
+    before = contents("output")
+    assert command(f"{STUDY} grid.npy --refine 1 --layers 9")[0] != 0
+    assert contents("output") == before
+
+    assert command(f"{STUDY} grid.npy --contrast 3")[0] == 0
+    after = contents("output")
+    assert before.keys() - after.keys() == {"map.png", "sigma_map.csv"}
+    assert (after["notes.png"], after["error_map.csv"]) == (b"mine", b"edited")
+    assert after["sigma.csv"] != before["sigma.csv"]
+
+
+@pytest.mark.parametrize("clash", ["input", "script", "record", "edited", "protected"])
+def test_a_clash_is_refused_before_the_study(command, grid, clash, monkeypatch):
+    Path("output").mkdir()
+    source = "output/patch.png" if clash == "input" else "grid.npy"
+    if clash == "input":
+        Image.fromarray(grid).save(source)
+    elif clash == "script":
+        slod.study.analyze_grid(grid, layers=1, box_size=4).write_csv("output")
+    elif clash == "record":
+        Path("output/thesis.tex").write_text("mine")
+        Path("output/study.json").write_text(json.dumps({"files": ["thesis.tex"]}))
+    else:
+        assert command(f"{STUDY} {source}")[0] == 0
+        table = Path("output/fits.csv")
+        table.write_text("mine") if clash == "edited" else table.chmod(0o444)
+    before = contents("output")
+    monkeypatch.setattr(slod.study, "analyze_patch", lambda *_, **__: pytest.fail("It computed."))
+    status, _, errors = command(f"{STUDY} {source}")
+    assert status != 0
+    assert re.search("would replace|read-only", errors)
+    assert contents("output") == before
+
+
+def test_a_sweep_leaves_the_tables_of_a_script(command, grid):
+    slod.study.analyze_grid(grid, layers=1, box_size=4).write_csv("output")
+    Path("output/map.png").write_text("mine")
+    before = contents("output")
+    assert command(f"{STUDY} grid.npy --sweep contrast=10,100")[0] == 0
+    assert before.items() < contents("output").items()
+
+
+@pytest.mark.parametrize("demo", ["conductivity", "permeability"])
+def test_a_demo_does_not_replace_its_input(command, grid, demo):
+    Image.fromarray(grid).save(f"{demo}.png")
+    before = contents(".")
+    status, _, errors = command(f"demo {demo} {demo}.png --output .")
+    assert status != 0
+    assert "would replace the input" in errors
+    assert contents(".") == before
 
 
 @pytest.mark.parametrize(

@@ -36,10 +36,12 @@ def build(tmp_path):
     """Build a manual of one page and one demo, with the project's hooks and extensions."""
     shutil.copytree(ROOT / "docs" / "tools", tmp_path / "docs" / "tools")
     (tmp_path / "CONTRIBUTING.md").write_text("# Contributing\n\nSee [the demos](docs/demos.md).")
+    (tmp_path / "CHANGELOG.md").write_text("# Changelog")
     (tmp_path / "demos").mkdir()
     (tmp_path / "demos" / "demo_later.py").write_text(DEMO)
     (tmp_path / "mkdocs.yml").write_text(
-        f"INHERIT: {ROOT / 'mkdocs.yml'}\nplugins: []\nnav: [demos.md, contributing.md]"
+        f"INHERIT: {ROOT / 'mkdocs.yml'}\nplugins: []\n"
+        "nav: [demos.md, changelog.md, contributing.md]"
     )
 
     def run(text):

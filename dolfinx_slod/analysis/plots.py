@@ -57,13 +57,11 @@ class Panels:
             _add_panels(self.figure, rows)
         self._axes = {axes.get_label(): axes for axes in self.figure.axes}
         first = self.figure.axes[0]
-        self._number = sum(line.get_gid() == "key" for line in first.lines)
+        self._number = sum(line.get_gid() in ("key", "unnamed") for line in first.lines)
         self._colour = f"C{self._number}"
-        first.plot([], [], gid="key", label=label, **self._hollow(size=7))
-        if label is not None:
-            self.figure.legends.clear()
-            keys, labels = first.get_legend_handles_labels()
-            self.figure.legend(keys, labels, loc="outside lower center", ncols=5, frameon=False)
+        first.plot([], [], gid="key" if label else "unnamed", label=label, **self._hollow(size=7))
+        if label:
+            _renew_legend(self.figure)
 
     def over_modes(self, name: str, values: Floats, band: Floats | None = None) -> None:
         """Draw a line whose markers lie between those of the earlier studies."""
@@ -130,6 +128,16 @@ def _chosen_rows(quantities: Sequence[str] | None) -> list[list[str]]:
     for name in quantities:
         require_choice("quantity", name, _ROWS[0] | _ROWS[1])
     return [list(quantities)]
+
+
+def _renew_legend(figure: "Figure") -> None:
+    """List the studies under their labels as typed, since matplotlib reads _ and $ as marks."""
+    figure.legends.clear()
+    keys = [line for line in figure.axes[0].lines if line.get_gid() == "key"]
+    blanks = [""] * len(keys)
+    legend = figure.legend(keys, blanks, loc="outside lower center", ncols=5, frameon=False)
+    for key, text in zip(keys, legend.get_texts(), strict=True):
+        text.set(text=key.get_label(), parse_math=False)
 
 
 def _add_panels(figure: "Figure", rows: list[list[str]]) -> None:

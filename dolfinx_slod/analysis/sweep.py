@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -54,9 +54,13 @@ class Sweep:
         return figure
 
     def _joined(self, tables: list[Table]) -> Table:
-        return concatenated(
-            [
-                {self.name: np.full(np.size(table["layers"]), value, dtype=object), **table}
-                for value, table in zip(self.values, tables, strict=True)
-            ]
-        )
+        """The tables one below another, with the value of each in a first column."""
+        values = np.empty(len(self.values), dtype=object)
+        values[:] = list(map(_cell, self.values))
+        rows = [np.size(table["layers"]) for table in tables]
+        return {self.name: values.repeat(rows), **concatenated(tables)}
+
+
+def _cell(value: Any) -> Any:
+    """The value, or as text if it is a point or another array."""
+    return str(np.asarray(value).tolist()) if np.ndim(value) else value

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from dolfinx_slod import SLODError
 from dolfinx_slod.cli.terminal import UsageError, writing_to
+from dolfinx_slod.files import replacing
 
 _PACKAGE = Path(__file__).parents[1]
 #: A wheel has the demos inside the package, and a clone has them beside it.
@@ -103,7 +104,9 @@ def _copy(file: Path, folder: Path) -> None:
                         "Rename it, or copy the demo in another folder."
                     )
             for target, content in contents.items():
-                target.write_bytes(content)
+                if not target.exists():
+                    with replacing(target) as draft:
+                        draft.write_bytes(content)
                 print(f"Wrote {target.name}")
     print(f"Run it with `python {file.name}`.")
 

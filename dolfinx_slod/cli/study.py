@@ -3,7 +3,7 @@
 The operator is −div(A grad u), with no flow through the edges of the grid, whose longest side is
 scaled to 1. Only the part around the patch is meshed, so the grid may be large. The command writes
 the tables of the study, its pictures, and a record of all settings in study.json. They replace
-those of an earlier study in the same folder.
+those of an earlier study in the same folder, but no file that someone else has written or changed.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import dolfinx_slod as slod
 from dolfinx_slod.analysis.grid import GridPatch, describe
+from dolfinx_slod.analysis.patch_study import PER_LAYER
 from dolfinx_slod.cli import pictures
 from dolfinx_slod.cli.study_flags import add_arguments, require_consistent
 from dolfinx_slod.cli.study_folder import replacing_study
@@ -121,12 +122,28 @@ def run(args: argparse.Namespace) -> None:
     pictures.empty()  # A missing matplotlib is better found before the work.
     medium = RandomMedium(args) if args.random else FileMedium(args)
     record: dict[str, object] = {"input": medium.record, "format": args.format}
-    with replacing_study(args.output, record) as draft:
+    inputs = [] if args.random else list(map(Path, args.files))
+    with replacing_study(args.output, _file_names(args), inputs, record) as draft:
         figures = (_sweep if args.sweep else _single)(args, medium, draft, record)
         with writing_to(args.output):
             if MPI.COMM_WORLD.rank == 0:
                 for name, figure in figures.items():
                     figure.savefig(draft / f"{name}.{args.format}", dpi=150)
+
+
+def _file_names(args: argparse.Namespace) -> list[str]:
+    """The tables and the pictures that these flags give."""
+    if args.sweep:
+        tables, figures = ["sweep", "sweep_modes"], ["sweep"]
+    elif args.samples:
+        arrays = ("eigenvalues", "interior_norms", "singular_values", *PER_LAYER, "fits")
+        tables, figures = [f"ensemble_{name}" for name in arrays], ["study", "patch"]
+    else:
+        tables = ["modes", "sigma", "layers", "modes_by_layers", "singular_values", "fits"]
+        figures = ["study", "patch", "mode"]
+    if args.map:
+        tables, figures = [*tables, "sigma_map", "error_map"], [*figures, "map"]
+    return [f"{name}.csv" for name in tables] + [f"{name}.{args.format}" for name in figures]
 
 
 def _single(

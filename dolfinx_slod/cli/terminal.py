@@ -11,7 +11,8 @@ from typing import NoReturn
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
-from dolfinx_slod.errors import SLODError, collective
+from dolfinx_slod.errors import collective
+from dolfinx_slod.files import writing
 
 
 class UsageError(Exception):
@@ -59,10 +60,5 @@ def abort_at_exit() -> None:
 @contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
     """Turn a failure to write, on any rank, into a refusal on all of them."""
-    with collective(MPI.COMM_WORLD):
-        try:
-            yield
-        except OSError as error:
-            raise SLODError(
-                f"Cannot write to {folder}: {error.strerror}. Choose another folder."
-            ) from error
+    with collective(MPI.COMM_WORLD), writing(folder):
+        yield

@@ -34,7 +34,8 @@ def plan(spec: PatchSpec) -> Plan:
         if frame is None or np.any(layout.integration @ (layout.sharing == 1) <= 0):
             raise SLODValueError(
                 "method='lod-stabilized' needs coarse vertices and bubbles: give `coarse` as "
-                "boxes or as a Mesh, with fine nodes inside every coarse cell."
+                "boxes or as a Mesh, with fine nodes inside every coarse cell. A saved space does "
+                "not keep that Mesh, so it cannot be updated: build a new one."
             )
     assert frame is not None
     starts = _interpolated_indicators(layout, frame)

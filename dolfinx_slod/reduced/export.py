@@ -1,8 +1,5 @@
 """A reduced model as the matrices of E x′ = A x + B g, y = C x + D g, in a file."""
 
-import os
-import uuid
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.io import savemat
 
-from dolfinx_slod.errors import SLODError, SLODValueError, collective
+from dolfinx_slod.errors import SLODValueError, collective
+from dolfinx_slod.files import FilePath, replacing
 from dolfinx_slod.reduced.projection import Projection
 from dolfinx_slod.resources import require_memory
 
 
-def export(projection: Projection, path: str | os.PathLike[str]) -> None:
-    """Rank 0 writes beside `path`, and renames once the file is whole. Collective."""
+def export(projection: Projection, path: FilePath) -> None:
+    """Rank 0 writes the file. Collective."""
     comm = projection.trial.space.problem.layout.comm
     target = Path(path)
     if target.suffix not in (".mat", ".npz"):
@@ -24,18 +22,10 @@ def export(projection: Projection, path: str | os.PathLike[str]) -> None:
     matrices = _matrices(projection)
     if target.suffix == ".npz":
         require_memory(comm, 32 * matrices["E"].shape[0] ** 2, "Export to .mat, which is sparse.")
-    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
     with collective(comm):
-        try:
-            if comm.rank == 0:
-                _write(partial, target.suffix, matrices)
-                partial.replace(target)
-        except OSError as error:
-            with suppress(OSError):
-                partial.unlink()
-            raise SLODError(
-                f"The model could not be written to {target}: {error}. Choose a writable folder."
-            ) from error
+        if comm.rank == 0:
+            with replacing(target) as draft:
+                _write(draft, target.suffix, matrices)
 
 
 def _write(path: Path, suffix: str, matrices: dict[str, Any]) -> None:

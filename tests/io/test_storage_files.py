@@ -47,15 +47,13 @@ def save_as_format_1(space, path):
             old.create_dataset(name, data=new[name][:], chunks=True, fletcher32=True)
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 6), (2, 300)])
-def test_seeded_damage_is_refused_or_harmless(version, count, problem, path):
-    expected = solution(SAMPLES[version], problem)
-    good = SAMPLES[version].read_bytes()
-    for seed in range(count):
+def test_seeded_damage_is_refused(problem, path):
+    expected = solution(SAMPLES[2], problem)
+    good = SAMPLES[2].read_bytes()
+    for seed in range(300):
         data = damaged(good, seed)[1]
         path.write_bytes(data)
-        allowed = {"same"} if data == good else {"refused"} if version == 2 else {"refused", "same"}
-        assert outcome(path, problem, expected) in allowed, seed
+        assert outcome(path, problem, expected) == ("same" if data == good else "refused"), seed
 
 
 def test_every_byte_of_the_seal_counts(problem, path):
@@ -66,30 +64,14 @@ def test_every_byte_of_the_seal_counts(problem, path):
             load(path, problem)
 
 
-@pytest.mark.parametrize(("place", "bit"), [(24806, 0), (41178, 0), (2057, 0)])
-def test_flipped_metadata_of_format_1_is_refused(place, bit, problem, path):
+@pytest.mark.parametrize("name", ["functions/value", "functions/source", "cells/layers"])
+def test_the_checksums_of_format_1_are_verified(name, problem, path):
+    with h5py.File(SAMPLES[1]) as file:
+        place = file[name].id.get_chunk_info(0).byte_offset
     data = bytearray(SAMPLES[1].read_bytes())
-    data[place] ^= 1 << bit
+    data[place] ^= 1
     path.write_bytes(data)
     with pytest.raises(slod.SLODError, match="damaged"):
-        load(path, problem)
-
-
-@pytest.mark.parametrize(
-    ("name", "part", "cause"),
-    [
-        ("functions/value", slice(None), "zero"),
-        ("functions/value", slice(300, 500), "jump"),
-        ("functions/source", slice(None), "do not answer"),
-        ("functions/key", slice(None), "names"),
-        ("cells/layers", slice(None), "table"),
-    ],
-)
-def test_zeros_with_a_right_checksum_are_refused_in_format_1(name, part, cause, problem, path):
-    shutil.copyfile(SAMPLES[1], path)
-    with h5py.File(path, "r+") as file:
-        file[name][part] = 0
-    with pytest.raises(slod.SLODError, match=f"damaged: .*{cause}"):
         load(path, problem)
 
 

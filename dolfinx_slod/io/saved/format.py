@@ -1,6 +1,5 @@
 """What writer and reader agree on: the format's name, and how a problem is recognized."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -13,30 +12,21 @@ from dolfinx_slod.patches.operator import BrokenOperator
 FORMAT = "dolfinx_slod.SLODSpace"
 VERSION = 2
 
-type FilePath = str | os.PathLike[str]
 type Attributes = dict[str, Any]
 
 
-def describe_mesh(fine: Discretization) -> Attributes:
-    """The attributes that two meshes must share before their cells are compared."""
-    topology = fine.space.mesh.topology
-    return {
-        "cell_type": topology.cell_name(),
-        "fine_cells": topology.index_map(topology.dim).size_global,
-        "dimension": len(fine.geometry.low),
-    }
-
-
-def describe_element(fine: Discretization) -> Attributes:
-    """The attributes of the element. Below degree 3, all variants are the same."""
+def describe_space(fine: Discretization) -> dict[str, Attributes]:
+    """The attributes that two function spaces must share, by what they describe."""
+    geometry = fine.geometry
     element = fine.space.ufl_element()
+    # Below degree 3, all variants are the same.
     variant = element.basix_element.lagrange_variant.name if element.degree > 2 else ""
-    return {"degree": element.degree, "components": fine.components, "variant": variant}
-
-
-def describe_joining(fine: Discretization) -> Attributes:
-    """The axes of a periodic condition, as letters."""
-    return {"joined": "".join("xyz"[axis] for axis in fine.periodic_axes)}
+    cell = geometry.mesh.topology.cell_name()
+    return {
+        "mesh": {"cell_type": cell, "fine_cells": geometry.total, "dimension": len(geometry.low)},
+        "element": {"degree": element.degree, "components": fine.components, "variant": variant},
+        "PeriodicBC": {"joined": "".join("xyz"[axis] for axis in fine.periodic_axes)},
+    }
 
 
 def describe_form(operator: BrokenOperator) -> Attributes:

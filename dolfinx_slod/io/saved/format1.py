@@ -1,7 +1,8 @@
 """Format 1: what it leaves unsaid, and where its spaces differ from those that are built now."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
+from math import prod
 
 from mpi4py import MPI
 
@@ -75,17 +76,9 @@ def _boxes(geometry: Geometry, labels: Ints) -> tuple[int, ...]:
     """The boxes that give these labels, if there are any. Collective."""
     comm = geometry.comm
     count = comm.allreduce(int(labels.max(initial=0)), op=MPI.MAX) + 1
-    for shape in _factorizations(count, len(geometry.low)):
+    divisors = [n for n in range(1, count + 1) if count % n == 0]
+    for shape in (s for s in product(divisors, repeat=len(geometry.low)) if prod(s) == count):
         same = np.array_equal(Boxes(geometry, shape).locate(geometry.midpoints), labels)
         if comm.allreduce(same, op=MPI.LAND):
             return shape
     return ()
-
-
-def _factorizations(count: int, factors: int) -> Iterator[tuple[int, ...]]:
-    if factors == 1:
-        yield (count,)
-        return
-    for first in range(1, count + 1):
-        if count % first == 0:
-            yield from ((first, *rest) for rest in _factorizations(count // first, factors - 1))

@@ -9,15 +9,9 @@ from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import CoarseSpace
 from dolfinx_slod.fem.assembled import AssembledProblem
 from dolfinx_slod.fem.discretization import Discretization
-from dolfinx_slod.io.saved import format1, recipe, soundness
-from dolfinx_slod.io.saved.format import (
-    Attributes,
-    FilePath,
-    describe_element,
-    describe_form,
-    describe_joining,
-    describe_mesh,
-)
+from dolfinx_slod.files import FilePath
+from dolfinx_slod.io.saved import format1, recipe
+from dolfinx_slod.io.saved.format import Attributes, describe_form, describe_space
 from dolfinx_slod.io.saved.opening import opened
 from dolfinx_slod.io.saved.refusals import mismatch, reading
 from dolfinx_slod.io.saved.stored import StoredCells, stored_labels, stored_originals
@@ -49,9 +43,8 @@ def load(path: FilePath, fine: Discretization, solver: SolverOptions) -> CoarseS
     first_format = attributes["version"] == 1
     if first_format:
         problem = format1.with_whole_sources(problem)
-        basis = soundness.sound_basis(path, problem, list(map(format1.in_order, blocks)))
-    else:
-        basis = Basis(problem.layout, list(map(Block.compact, blocks)), problem.operator.dtype)
+    blocks = list(map(format1.in_order if first_format else Block.compact, blocks))
+    basis = Basis(problem.layout, blocks, problem.operator.dtype)
     galerkin = Galerkin.of(basis, problem.null_space.regularized, solver)
     effectivity = recipe.effectivity_of(attributes, problem)
     met = bool(attributes["met"])
@@ -63,11 +56,8 @@ def _header(path: FilePath, file: Any, fine: Discretization) -> tuple[Attributes
     """The attributes of format 2, each fine cell's label, and the user's number for each label."""
     with reading(fine.comm, path):
         attributes = dict(file.attrs)
-        _require_same(path, "mesh", attributes, describe_mesh(fine))
-        _require_same(path, "element", attributes, describe_element(fine))
-        _require_same(path, "PeriodicBC", {"joined": ""} | attributes, describe_joining(fine))
-        if attributes["version"] == 1:
-            soundness.require_sound_tables(file)
+        for what, present in describe_space(fine).items():
+            _require_same(path, what, {"joined": ""} | attributes, present)
         labels = stored_labels(path, file, fine.geometry)
         originals = stored_originals(file)
     if attributes["version"] == 1:

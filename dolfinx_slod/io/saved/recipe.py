@@ -2,22 +2,21 @@
 
 import json
 from dataclasses import asdict
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Ints
+from dolfinx_slod.arrays import Ints
 from dolfinx_slod.coarse.options import Options
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.coarse.space import CoarseSpace, Effectivity
 from dolfinx_slod.errors import SLODValueError
 from dolfinx_slod.fem.geometry import Geometry
-from dolfinx_slod.io.saved.format import Attributes, FilePath
+from dolfinx_slod.files import FilePath
+from dolfinx_slod.io.saved.format import Attributes
 from dolfinx_slod.linalg.direct import SolverOptions
 from dolfinx_slod.methods.harmonics import Harmonics, RandomHarmonics, SteklovHarmonics
 from dolfinx_slod.methods.table import METHODS
-from dolfinx_slod.partition.boxes import Boxes, Frame
+from dolfinx_slod.partition.boxes import Boxes
 from dolfinx_slod.partition.labels import Labelling
 from dolfinx_slod.patches.sources import DEGREES
 
@@ -82,31 +81,8 @@ def labelling_of(
 ) -> Labelling:
     """The coarse cells, with the boxes that they were made from."""
     boxes = tuple(map(int, attributes["boxes"]))
-    frame: Frame = Boxes(geometry, boxes) if boxes else _LostFrame()
+    frame = Boxes(geometry, boxes) if boxes else None
     return Labelling(labels, originals, frame, bool(attributes["structured"]))
-
-
-class _LostFrame:
-    """Stands for a coarse grid that the file does not hold, and refuses what would need it."""
-
-    def locate(self, points: Floats) -> Ints:
-        """Refuse."""
-        raise _lost_vertices()
-
-    def vertices(self, cells: Ints) -> Ints:
-        """Refuse."""
-        raise _lost_vertices()
-
-    def hats(self, points: Floats) -> tuple[Ints, Floats]:
-        """Refuse."""
-        raise _lost_vertices()
-
-
-def _lost_vertices() -> SLODValueError:
-    return SLODValueError(
-        "A loaded space of method='lod-stabilized' cannot be updated here, since the file lacks "
-        "the coarse vertices, as it does if `coarse` was a Mesh. Build a new space."
-    )
 
 
 def _describe_harmonics(harmonics: Harmonics) -> str:
@@ -114,11 +90,7 @@ def _describe_harmonics(harmonics: Harmonics) -> str:
     if harmonics is None:
         return json.dumps({"kind": "exact"})
     kind = next(name for name, cls in _HARMONICS.items() if isinstance(harmonics, cls))
-    return json.dumps({"kind": kind, **asdict(harmonics)}, default=_plain_number)
-
-
-def _plain_number(number: Any) -> int | float:
-    return int(number) if isinstance(number, Integral) else float(number)
+    return json.dumps({"kind": kind, **asdict(harmonics)}, default=np.generic.item)
 
 
 def _harmonics_of(text: str) -> Harmonics:

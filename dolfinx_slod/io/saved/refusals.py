@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 from dolfinx_slod.errors import SLODError, SLODValueError, collective
-from dolfinx_slod.io.saved.format import VERSION, FilePath
+from dolfinx_slod.files import FilePath
 
 
 class DamageError(Exception):
@@ -25,21 +25,6 @@ def reading(comm: MPI.Comm, path: FilePath) -> Iterator[None]:
             raise SLODValueError(
                 f"{path} is truncated or damaged: {error}. Copy it again, or rebuild the space."
             ) from error
-
-
-def foreign(path: FilePath) -> SLODValueError:
-    """The refusal of a file that is not ours."""
-    return SLODValueError(
-        f"{path} is a foreign file, or its start is damaged. Give one that SLODSpace.save wrote."
-    )
-
-
-def newer(path: FilePath, version: int) -> SLODValueError:
-    """The refusal of a later format."""
-    return SLODValueError(
-        f"{path} has the newer format {version}, and this release reads up to format {VERSION}. "
-        "Upgrade dolfinx_slod."
-    )
 
 
 def mismatch(path: FilePath, what: str, detail: str) -> SLODValueError:

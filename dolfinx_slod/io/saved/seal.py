@@ -22,11 +22,6 @@ _PIECE = 2**22
 _START = re.compile(re.escape(FORMAT.encode()) + rb"\nformat (\d+)\n")
 
 
-def present_seal(file: BinaryIO) -> bytes:
-    """The bytes that stand where a seal belongs."""
-    return os.pread(file.fileno(), SIZE, 0)
-
-
 def right_seal(file: BinaryIO) -> bytes:
     """The seal that fits the rest of the file."""
     start = bytearray(os.pread(file.fileno(), _FLAGS + 1, SIZE))

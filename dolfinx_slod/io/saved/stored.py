@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx_slod.arrays import Bools, Floats, Ints, describe_point, joined, offsets_of
 from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.fem.geometry import Geometry
-from dolfinx_slod.io.saved.format import FilePath, dirichlet_dofs, fingerprint, source_fingerprint
+from dolfinx_slod.files import FilePath
+from dolfinx_slod.io.saved.format import dirichlet_dofs, fingerprint, source_fingerprint
 from dolfinx_slod.io.saved.refusals import mismatch
 from dolfinx_slod.patches.block import Block
 
