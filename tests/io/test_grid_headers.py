@@ -120,6 +120,8 @@ def test_a_title_in_any_code_page_is_dropped(read, encoding, title, end):
     assert_array_equal(read(f"{title}\n{ROWS}{end}".encode(encoding)), GRID)
 
 
-@pytest.mark.parametrize("minus", ["\N{MINUS SIGN}", "\N{EN DASH}"])
-def test_a_first_value_with_a_typeset_minus_is_no_title(read, minus):
-    assert_array_equal(read(minus + LIST), [-GRID[0, 0], *GRID.ravel()[1:]])
+@pytest.mark.parametrize(
+    ("minus", "encoding"), [("−", "utf-8"), ("–", "utf-8"), ("−", "utf-16"), ("–", "cp1252")]
+)
+def test_a_first_value_with_a_typeset_minus_is_no_title(read, minus, encoding):
+    assert_array_equal(read((minus + LIST).encode(encoding)), [-GRID[0, 0], *GRID.ravel()[1:]])

@@ -15,10 +15,10 @@ from dolfinx_slod.io.grid_formats.request import Request
 from dolfinx_slod.io.grid_formats.sheet import STARTS_WITH_VALUE
 from dolfinx_slod.io.grid_formats.table import read_table
 
-# Numbers read the same in all code pages, so two stand for them all. With more to choose from,
-# UTF-8 with a typeset minus would be taken for one of them.
-_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_ENCODINGS = [*_UNICODE, "latin_1", "gb18030"]
+# Numbers read the same in all code pages, so two stand for them all.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1", "gb18030"]
+# In UTF-8. Taken for the letters of a code page, it would make a title of a first value.
+_TYPESET_MINUS = re.compile("\N{MINUS SIGN}|\N{EN DASH}".encode())
 # Control characters that no text has.
 _BINARY = re.compile("[\0-\x08]")
 _RAW_SUFFIXES = (".raw", ".bin", ".vol")
@@ -36,9 +36,10 @@ _UNSUPPORTED = {
 def read_text(content: bytes, request: Request) -> NDArray:
     """Return the grid in a text file, or its flat list of values where `shape` is to fold that."""
     require_few_empty_lines(content)
+    content = _TYPESET_MINUS.sub(b"-", content)
     text = str(from_bytes(content, cp_isolation=_ENCODINGS, threshold=float("inf")).best())
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text.replace("\ufeff", "")).rstrip("\x1a")
+    text = re.sub("[\N{MINUS SIGN}\N{EN DASH}\x96]", "-", text.replace("\ufeff", "")).rstrip("\x1a")
     # Voxels may happen to be valid characters, but not those of numbers alone.
     if _BINARY.search(text) or (request.suffix in _RAW_SUFFIXES and not re.search("[0-9]", text)):
         raise SLODValueError(
