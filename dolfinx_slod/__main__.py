@@ -2,7 +2,7 @@
 
 import sys
 
-from dolfinx_slod.cli import main
+from dolfinx_slod import cli
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(cli.main())

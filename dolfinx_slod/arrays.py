@@ -89,3 +89,9 @@ def noise(names: Ints, count: int) -> Floats:
     """For each name, `count` numbers that are uniform in [-1, 1) and the same on any rank."""
     seeds = np.add.outer(scramble(names.astype(np.uint64)), np.arange(count, dtype=np.uint64))
     return scramble(seeds) / 2.0**63 - 1
+
+
+def ratios(errors: npt.ArrayLike, sizes: npt.ArrayLike) -> Any:
+    """The errors over the sizes, where no error in nothing counts as none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(errors, 0), 0, np.divide(errors, sizes))

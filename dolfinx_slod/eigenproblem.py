@@ -25,10 +25,11 @@ from dolfinx_slod.fem.discretization import Discretization, FormOptions
 from dolfinx_slod.fem.eigenfunctions import Eigenfunctions
 from dolfinx_slod.fem.forms import Condition
 from dolfinx_slod.linalg.elimination import NotDefiniteError
+from dolfinx_slod.linalg.petsc import COMPLEX
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.reduced import terms
-from dolfinx_slod.reduced.reaction import Pointwise
 from dolfinx_slod.resources import TooLargeError, blas_threads, require_memory
+from dolfinx_slod.runtime.reaction import Pointwise
 from dolfinx_slod.solve.system import NotReachedError
 from dolfinx_slod.space import SLODSpace
 from dolfinx_slod.space_request import SpaceRequest
@@ -106,7 +107,7 @@ def eigenpairs(
     fine = request.fine
     with collective(fine.comm):
         count, rtol = require_integer("count", count), require_tolerance("rtol", rtol)
-    g = None if reaction is None else Pointwise(reaction)
+    g = None if reaction is None else Pointwise(reaction, COMPLEX)
     with blas_threads():
         problem = _Eigenproblem(request, m, rtol)
         _require_pairs(problem.pencil, count, g)

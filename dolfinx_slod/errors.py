@@ -5,8 +5,10 @@ import os
 import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
-from mpi4py import MPI
+if TYPE_CHECKING:  # A loaded model runs without MPI.
+    from mpi4py import MPI
 
 
 class SLODError(Exception):
@@ -44,7 +46,7 @@ class collective:
     then free those at another time, and the finalizers of DOLFINx's are collective.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: "MPI.Comm") -> None:
         """Guard a block on these ranks."""
         self._comm = comm
 
@@ -56,7 +58,7 @@ class collective:
         comm = self._comm
         if failure is not None and not isinstance(failure, Exception):  # Such as a Ctrl-C.
             return
-        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=min)
         if first == comm.size:
             return
         if comm.rank != first:
@@ -89,7 +91,7 @@ def require_tolerance(name: str, value: object) -> float:
     return float(value)
 
 
-def log(comm: MPI.Comm, message: str, level: int = logging.DEBUG) -> None:
+def log(comm: "MPI.Comm", message: str, level: int = logging.DEBUG) -> None:
     """Tell the logger `dolfinx_slod`, on rank 0."""
     if comm.rank == 0:
         logging.getLogger("dolfinx_slod").log(level, message)

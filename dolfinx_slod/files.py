@@ -63,7 +63,7 @@ def _inherit_access(draft: Path, target: Path) -> None:
     """Hand on the group and the mode, as far as the system allows it."""
     with suppress(FileNotFoundError):
         earlier = target.stat()
-        with suppress(OSError):
+        with suppress(OSError, AttributeError):  # Windows has no groups.
             os.chown(draft, -1, earlier.st_gid)
         with suppress(OSError):
             draft.chmod(stat.S_IMODE(earlier.st_mode))

@@ -180,7 +180,7 @@ def test_solving(problem):
 
 @pytest.mark.serial
 def test_import_without_dolfinx_says_how_to_get_it():
-    script = "import sys; sys.modules['dolfinx'] = None; import dolfinx_slod"
+    script = "import sys; sys.modules['dolfinx'] = None; from dolfinx_slod import SLODSpace"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "ImportError" in result.stderr
     assert "[fenicsx]" in result.stderr

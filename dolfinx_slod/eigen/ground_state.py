@@ -27,8 +27,8 @@ from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.communicator import collect_garbage, decided
 from dolfinx_slod.linalg.direct import SymmetricFactors
 from dolfinx_slod.reduced.enrichment import Enrichment
-from dolfinx_slod.reduced.reaction import Pointwise, Reaction
-from dolfinx_slod.reduced.sampling import Sampling
+from dolfinx_slod.reduced.sampling import sampled, unit_mass
+from dolfinx_slod.runtime.reaction import Pointwise, Reaction
 from dolfinx_slod.solve.system import NotReachedError
 
 #: τ shrinks by this factor after a step that lowers the energy, and grows by it otherwise.
@@ -107,8 +107,8 @@ def coarse_state(pencil: CoarsePencil, g: Pointwise, shift: float, resolution: f
     """The ground state in a space for a + `shift` · m, on the owned dofs. Collective."""
     problem = pencil.solver.space.problem
     trial = pencil.coarse.extended(Enrichment(pencil.solver.system).functions)
-    sampling = Sampling(trial)
-    reaction = Reaction(g, sampling, problem)
+    sampling = sampled(trial, unit_mass(trial.space))
+    reaction = Reaction(g, sampling)
     stiffness, mass = trial.matrix(pencil.stiffness), trial.matrix(pencil.mass)
 
     def whole(matrix: sparse.csr_array) -> PETSc.Mat:
@@ -124,7 +124,7 @@ def coarse_state(pencil: CoarsePencil, g: Pointwise, shift: float, resolution: f
             lower_bound=-shift,
             resolution=resolution,
         )
-        start = level.smoothed(sampling.loads @ np.ones(sampling.values.shape[0]))
+        start = level.smoothed(sampling.integrate(np.ones(len(sampling.points))))
         return _descend(level, start, _COARSE_RTOL, near=False)[1]
 
     return trial.prolong(decided(problem.layout.comm, solve))

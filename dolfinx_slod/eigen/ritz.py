@@ -21,10 +21,10 @@ from dolfinx_slod.arrays import Floats, Scalars
 from dolfinx_slod.eigen.fine import allowed_errors
 from dolfinx_slod.errors import log
 from dolfinx_slod.reduced.enrichment import Enrichment
-from dolfinx_slod.reduced.projection import slow_rate
 from dolfinx_slod.reduced.spectrum import Spectrum
 from dolfinx_slod.reduced.terms import Term
 from dolfinx_slod.reduced.trial import TrialSpace
+from dolfinx_slod.runtime.record import slow_rate
 from dolfinx_slod.solve.sketch import SKETCHES, random_load, split_solution
 from dolfinx_slod.solve.solver import Solver
 from dolfinx_slod.solve.system import NotReachedError
@@ -82,7 +82,7 @@ class CoarsePencil:
     def ritz(self, trial: TrialSpace, count: int) -> RitzPairs:
         """The lowest pairs in a space, or all if it has fewer."""
         stiffness, mass = trial.matrix(self.stiffness), trial.matrix(self.mass)
-        shift = slow_rate(trial, stiffness, mass)
+        shift = slow_rate(stiffness, mass, trial.modes)
         spectrum = Spectrum.of(self.comm, stiffness, mass, shift, min(count, len(trial)))
         if spectrum is None:
             raise NotReachedError(

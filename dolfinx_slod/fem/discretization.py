@@ -15,9 +15,9 @@ from petsc4py import PETSc
 from xxhash import xxh3_128_intdigest
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars, describe_point, joined
+from dolfinx_slod.callables import evaluated, padded
 from dolfinx_slod.errors import SLODTypeError, SLODValueError, collective
 from dolfinx_slod.fem import components, forms
-from dolfinx_slod.fem.callables import evaluated, padded
 from dolfinx_slod.fem.compat import cell_nodes, owned_dirichlet_dofs
 from dolfinx_slod.fem.geometry import Geometry
 from dolfinx_slod.fem.periodic_bc import Joining, PeriodicBC
@@ -163,10 +163,17 @@ class Discretization:
 
     def digest(self, items: Iterable[object] | None = None) -> Digest:
         """Hashes of the mesh, and of the coefficients of `a` or of the forms among some `items`."""
-        given = [self.a] if items is None else [f for f in items if isinstance(f, ufl.Form)]
-        arrays = [function.x.array for form in given for function in form.coefficients()]
+        coefficients = self.digests([self.a] if items is None else items)
+        return Digest(_hash(self.space.mesh.geometry.x), coefficients)
+
+    def digests(self, items: Iterable[object]) -> tuple[int, ...]:
+        """Hashes of the coefficients of the forms among some `items`, each taken once."""
+        given = [form for form in items if isinstance(form, ufl.Form)]
+        arrays = [
+            f.x.array for f in dict.fromkeys(f for form in given for f in form.coefficients())
+        ]
         arrays += [constant.value for form in given for constant in form.constants()]
-        return Digest(_hash(self.space.mesh.geometry.x), tuple(map(_hash, arrays)))
+        return tuple(map(_hash, arrays))
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the user's options."""
@@ -295,7 +302,7 @@ class Discretization:
         if isinstance(u, fem.Function) or not callable(u):
             return self.values(u, name)
         with collective(self.comm):
-            values = evaluated(u, padded(self.node_points()), self.components, name)
+            values = evaluated(u, padded(self.node_points()), self.components, name, COMPLEX)
         return self.narrowed(values)
 
     def require_function(self, u: fem.Function, name: str) -> None:

@@ -1,6 +1,6 @@
 """Solves with a coarse matrix: direct unless the user's PETSc options say otherwise."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -92,17 +92,6 @@ class CoarseSolver:
                 "method='slod' and coarse cells that hold more fine cells."
             )
         return result
-
-
-def factorized(matrix: sparse.sparray, *, definite: bool = False) -> Callable[[Scalars], Scalars]:
-    """The inverse of a matrix that this rank holds whole, whatever the units of its rows."""
-    sizes = np.abs(matrix.diagonal())
-    scales = np.where(sizes > 0, sizes, 1) ** -0.5
-    scaled = sparse.csr_array(matrix, copy=True)
-    scaled.data *= scales.repeat(np.diff(scaled.indptr)) * scales[scaled.indices]
-    operator = petsc.Operator(petsc.from_rows(MPI.COMM_SELF, scaled, len(scales)), matrix.dtype)
-    solve = CoarseSolver(operator, definite=definite and matrix.dtype.kind != "c")
-    return lambda load: (scales * solve((scales * load.T).T).T).T if load.size else load
 
 
 class SymmetricFactors(CoarseSolver):

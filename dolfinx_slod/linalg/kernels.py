@@ -46,7 +46,6 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "multiply_diagonal": (_INT, [_ARRAY, _INT, _INT, _ARRAY, _ARRAY, _INT]),
     "number": (_INT, [_ARRAY, _INT, _ARRAY, _ARRAY]),
     "release": (None, [_ARRAY]),
-    "run_recurrences": (None, [_INT, _INT, ctypes.c_int64, _ARRAY, ctypes.c_int64, *[_ARRAY] * 4]),
     "solve_ridge": (_INT, [_INT, _ARRAY, _ARRAY, _DOUBLE, _DOUBLE, _INT, _ARRAY, _ARRAY]),
     "subtract_columns": (None, [_ARRAY, _INT, _ARRAY, ctypes.c_int64]),
     "sum_rows": (_INT, [_ARRAY, _ARRAY, _INT, _ARRAY, _ARRAY, _ARRAY]),

@@ -80,26 +80,6 @@ def weighted_sizes(x: Numbers, w: Floats, starts: Ints | None = None) -> tuple[F
     return squares, peaks
 
 
-def run_recurrences(weights: Floats, loads: Floats, reading: Floats, states: Floats) -> Floats:
-    """Step z ← g z + e f + l f′ from each row f of `loads` to the next, and return each Re(r z).
-
-    Complex numbers are pairs of rows. `weights` has g, e and l, for each step or once for all.
-    `reading` is r. The `states` z are changed, and loads beyond their number are ignored.
-    """
-    steps, count = len(loads) - 1, states.shape[1]
-    fitting = weights.shape in ((1, 6, count), (steps, 6, count)) and loads.shape[1] >= count
-    if not (fitting and reading.shape == states.shape == (2, count) and states.dtype == np.float64):
-        raise ValueError("The weights, the loads and the states do not fit together.")
-    weights, loads, reading = (
-        np.ascontiguousarray(x, np.float64) for x in (weights, loads, reading)
-    )
-    out = np.empty((steps, count))
-    stride = 6 * count * (len(weights) > 1)
-    arrays = map(address, (loads, reading, states, out))
-    kernel().run_recurrences(steps, count, stride, address(weights), loads.shape[1], *arrays)
-    return out
-
-
 class _Diagonal(ctypes.Structure):
     """`Diagonal` in c/diagonal.c."""
 

@@ -11,10 +11,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Scalars, ratios
 from dolfinx_slod.fem import components
 from dolfinx_slod.linalg.petsc import NOT_FINITE
-from dolfinx_slod.solve.norms import ratios
 
 _REASONS = PETSc.SNES.ConvergedReason
 #: The error that is allowed, as a share of the span, unless the SNES has a larger tolerance.

@@ -1,8 +1,10 @@
 """The inputs and outputs of a model, checked and assembled."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
+from numbers import Integral
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -25,17 +27,22 @@ class Ports:
         loads: A row for each input.
         boundary_values: A row for each input, with its values at the Dirichlet dofs.
         outputs: A row for each output, with the weights of the dofs.
+        input_names: The keys of the inputs, if they were a dictionary.
+        output_names: Those of the outputs.
         changed: Whether a form among them, or a condition that stays, has other values by now.
     """
 
     loads: Scalars
     boundary_values: Scalars
     outputs: Scalars
+    input_names: list[str | int] | None
+    output_names: list[str | int] | None
     changed: Callable[[], bool]
 
     @classmethod
     def of(cls, fine: Discretization, inputs: Any, outputs: Any) -> Self:
-        """From the user's lists. Collective."""
+        """From the user's lists or dictionaries. Collective."""
+        input_names, output_names = _names(inputs, "inputs"), _names(outputs, "outputs")
         inputs, outputs = _listed(fine, inputs, "inputs"), _listed(fine, outputs, "outputs")
         locator = cache(lambda: PointValues(fine))
 
@@ -46,36 +53,49 @@ class Ports:
 
         loads = [np.zeros(fine.dof_count)] * (len(inputs) + 1)
         values = [np.zeros(len(fine.fixed))] * len(inputs)
-        for k, item in enumerate(inputs):
+        for k, (label, item) in enumerate(zip(input_names or count(), inputs, strict=False)):
             if not isinstance(item, DirichletBC):
-                loads[k] = fine.load_from_array(vector(item, f"Input {k}"))
+                loads[k] = fine.load_from_array(vector(item, f"Input {label!r}"))
             elif any(item is bc for bc in fine.bcs):
                 values[k] = fine.boundary_values([item])
             else:
                 raise SLODValueError(
-                    f"Input {k} is a condition that is not in `bcs`. Add it there."
+                    f"Input {label!r} is a condition that is not in `bcs`. Add it there."
                 )
         staying = [bc for bc in fine.dirichlet if not any(bc is item for item in inputs)]
-        weights = [vector(item, f"Output {k}") for k, item in enumerate(outputs)]
+        labelled = zip(output_names or count(), outputs, strict=False)
+        weights = [vector(item, f"Output {label!r}") for label, item in labelled]
         steady = fine.boundary_values(staying)
-        digest = fine.digest(inputs + outputs)
+        digests = fine.digests(inputs + outputs)
 
         def changed() -> bool:
             moved = not np.array_equal(fine.boundary_values(staying), steady)
-            return fine.comm.allreduce(moved or fine.digest(inputs + outputs) != digest, op=MPI.LOR)
+            return fine.comm.allreduce(moved or fine.digests(inputs + outputs) != digests, MPI.LOR)
 
         return cls(
             np.array(loads),
             np.array([*values, steady]),
             np.reshape(weights, (len(weights), fine.dof_count)),
+            input_names,
+            output_names,
             changed,
         )
 
 
+def _names(items: Any, name: str) -> list[str | int] | None:
+    if not isinstance(items, Mapping):
+        return None
+    if not all(isinstance(key, str | Integral) for key in items):
+        raise SLODTypeError(f"The keys of `{name}` must be strings or integers. Rename the others.")
+    return [key if isinstance(key, str) else int(key) for key in items]
+
+
 def _listed(fine: Discretization, items: Any, name: str) -> list[Any]:
     if not isinstance(items, Iterable) or forms.rank_of(items) is not None:
-        raise SLODTypeError(f"`{name}` must be a list, such as `{name}=[(0.5, 0.5)]`.")
-    items = list(items)
+        raise SLODTypeError(
+            f"`{name}` must be a list or a dictionary, such as `{name}=[(0.5, 0.5)]`."
+        )
+    items = list(items.values() if isinstance(items, Mapping) else items)
     if len(set(fine.comm.allgather(len(items)))) > 1:
         raise SLODValueError(f"`{name}` must be the same on all ranks.")
     return items

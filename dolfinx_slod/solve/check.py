@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Scalars, ratios
 from dolfinx_slod.coarse.space import CoarseSpace, Effectivity
 from dolfinx_slod.errors import log, warn
 from dolfinx_slod.patches.sources import DEGREES
 from dolfinx_slod.solve.iteration import error_of, solve_to
-from dolfinx_slod.solve.norms import Norms, ratios, worst
+from dolfinx_slod.solve.norms import Norms, worst
 from dolfinx_slod.solve.right_hand_side import RightHandSide
 from dolfinx_slod.solve.system import PreconditionedSystem
 

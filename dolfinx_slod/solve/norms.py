@@ -8,14 +8,11 @@ column for each component: its first row has the norm of the component's field (
 and its second row has a size of the component's values.
 """
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Scalars, ratios
 from dolfinx_slod.fem import components
 from dolfinx_slod.linalg.loops import weighted_sizes
 from dolfinx_slod.patches.operator import BrokenOperator
@@ -126,12 +123,6 @@ class Norms:
     def _roots(self, squares: Floats) -> Floats:
         """The roots of the sums over all ranks, and over the components of each field."""
         return np.sqrt(np.abs(self.coupling.fields @ self._comm.allreduce(squares)))
-
-
-def ratios(errors: npt.ArrayLike, sizes: npt.ArrayLike) -> Any:
-    """The errors over the sizes, where no error in nothing counts as none."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(np.equal(errors, 0), 0, np.divide(errors, sizes))
 
 
 def worst(errors: Floats, sizes: Floats) -> Floats:

@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Scalars, ratios
 from dolfinx_slod.coarse.galerkin import Galerkin
 from dolfinx_slod.coarse.matrices import fine_matrix
 from dolfinx_slod.coarse.null_space import singular_problem
@@ -21,7 +21,7 @@ from dolfinx_slod.coarse.problem import PartitionedProblem
 from dolfinx_slod.errors import SLODError, log
 from dolfinx_slod.linalg import petsc
 from dolfinx_slod.linalg.krylov import Run, run_krylov
-from dolfinx_slod.solve.norms import Norms, ratios
+from dolfinx_slod.solve.norms import Norms
 from dolfinx_slod.solve.preconditioner import TwoLevel, smoothers
 
 MOST_STEPS = 5000

@@ -115,6 +115,19 @@ def solid(held=True, damped=True):
     }
 
 
+def rayleigh(held=True):
+    """A membrane whose damping is a sum of its mass and its stiffness."""
+    arguments = rough() if held else insulated()
+    return arguments | {"damping": 0.7 * arguments["m"] + 0.02 * arguments["a"]}
+
+
+def dashpots():
+    """A membrane that is damped at its sides too."""
+    arguments = rayleigh()
+    v, u = arguments["a"].arguments()
+    return arguments | {"damping": arguments["damping"] + 0.3 * inner(u, v) * ds}
+
+
 HEAT = {
     "rough": rough,
     "P2": lambda: rough("triangle", 2),

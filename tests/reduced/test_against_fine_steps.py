@@ -22,7 +22,7 @@ from stepping import FineModel, peak_errors
 
 import dolfinx_slod as slod
 from dolfinx_slod.coarse import design
-from dolfinx_slod.reduced import modal, poles
+from dolfinx_slod.reduced import modes, poles
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")]
 
@@ -91,7 +91,7 @@ def test_sparse_steps_agree_with_exact_ones(kind, parts, monkeypatch):
     arguments = rough() | {"bcs": [], "inputs": [(0.4, 0.7)]}
     run = TIMES, pulses(1), wandering
     exact = getattr(slod.ReducedModel(**arguments, **SMALL), kind)(*run)
-    monkeypatch.setattr(modal, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(modes, "_LARGEST_DENSE", 0)
     stepped = getattr(slod.ReducedModel(**arguments, **SMALL), kind)(*run)
     assert np.abs(stepped.outputs - exact.outputs).max() < 2e-4 * np.abs(exact.outputs).max()
 

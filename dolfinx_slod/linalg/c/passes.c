@@ -24,22 +24,3 @@ PUBLIC void measure_segments(int count, const int64_t *starts, const double *w, 
     peaks[s] = peak;
   }
 }
-
-/* For each of `count` complex numbers z and each step: z = g z + e f[step] + l f[step + 1], for
- * real f, and out[step] = Re(r z). The rows of `weights` are the real and imaginary parts of g, e
- * and l, and those of the next step begin `stride` further on. */
-PUBLIC void run_recurrences(int steps, int count, int64_t stride, const double *restrict weights,
-                            int64_t width, const double *restrict f, const double *restrict r,
-                            double *restrict z, double *restrict out) {
-  for (int step = 0; step < steps; step++, weights += stride, f += width, out += count) {
-    const double *g = weights, *e = g + 2 * count, *l = e + 2 * count;
-#pragma omp simd
-    for (int i = 0; i < count; i++) {
-      int j = count + i;
-      double real = g[i] * z[i] - g[j] * z[j] + e[i] * f[i] + l[i] * f[width + i];
-      z[j] = g[i] * z[j] + g[j] * z[i] + e[j] * f[i] + l[j] * f[width + i];
-      z[i] = real;
-      out[i] = r[i] * real - r[j] * z[j];
-    }
-  }
-}

@@ -7,7 +7,6 @@ import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars, describe_point
 from dolfinx_slod.errors import SLODValueError
-from dolfinx_slod.linalg.petsc import COMPLEX
 
 
 def padded(points: Floats) -> Floats:
@@ -18,22 +17,24 @@ def padded(points: Floats) -> Floats:
     return x
 
 
-def numbers(given: Any, name: str) -> Scalars:
-    """An array of numbers that this PETSc has, or a refusal."""
+def numbers(given: Any, name: str, complex_numbers: bool) -> Scalars:
+    """An array of real numbers, or of complex ones if those are allowed, or a refusal."""
     try:
         values = np.asarray(given)
     except ValueError as error:
         raise SLODValueError(f"{name} must give an array, with rows of one length.") from error
-    if values.dtype.kind not in "biufc"[: 4 + COMPLEX]:
+    if values.dtype.kind not in "biufc"[: 4 + complex_numbers]:
         raise SLODValueError(
             f"{name} must give numbers, and real ones unless PETSc is complex, not {values.dtype}."
         )
     return values.astype(np.result_type(values, float), copy=False)
 
 
-def evaluated(function: Callable[[Floats], Any], x: Floats, components: int, name: str) -> Scalars:
+def evaluated(
+    function: Callable[[Floats], Any], x: Floats, components: int, name: str, complex_numbers: bool
+) -> Scalars:
     """Its checked values at some points, component after component within each point."""
-    values = numbers(function(x), name)
+    values = numbers(function(x), name, complex_numbers)
     shape = components, x.shape[1]
     if values.shape not in (shape, shape[1:] if components == 1 else shape, ()):
         raise SLODValueError(

@@ -1,0 +1,184 @@
+"""The way back from a model's runs to the mesh that it was built on."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache
+from itertools import batched
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+from tqdm.auto import tqdm
+from xxhash import xxh3_64_intdigest
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.callables import numbers
+from dolfinx_slod.errors import SLODValueError, collective, log
+from dolfinx_slod.fem.points import PointValues
+from dolfinx_slod.patches.loop import shows_progress
+from dolfinx_slod.reduced.estimate import errors_and_sizes
+from dolfinx_slod.reduced.layers import MOMENTS, spectrum
+from dolfinx_slod.reduced.projection import Projection
+from dolfinx_slod.resources import blas_threads, require_memory
+from dolfinx_slod.runtime.instant import Instant, Missed
+from dolfinx_slod.runtime.mesh import Field, FineMesh, Probe
+from dolfinx_slod.runtime.record import Record
+from dolfinx_slod.solve.norms import worst
+
+#: A suspected error above this leaves doubt.
+_DOUBT = 0.03
+#: With values this accurate a state is exact. The energy of a constant is all rounding error.
+_EXACT = 1e-10
+#: So many sets of points are remembered, and so many points share a pass over the basis.
+_PROBES = 8
+_BATCH = 32
+#: To need fewer bytes than this is not worth asking the system.
+_LITTLE_MEMORY = 2**26
+
+
+class AttachedMesh(FineMesh):
+    """See `FineMesh` for its methods, which are collective."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        record: Record,
+        check: Callable[[], None],
+        progress: bool | None,
+    ) -> None:
+        """The `check` notices changes of the user's forms."""
+        self._projection, self._record, self._check = projection, record, check
+        self._fine, self._comm = projection.trial.space.problem.fine, projection.comm
+        self.writes = self._comm.rank == 0
+        self._progress = self.writes and progress
+        self._probes: dict[bytes, Probe] = {}
+
+    def alone(self) -> AbstractContextManager[Any]:
+        """It has one thread of BLAS."""
+        stack = ExitStack()
+        stack.enter_context(blas_threads())
+        stack.enter_context(collective(self._comm))
+        return stack
+
+    def require_unchanged(self) -> None:
+        """By digests of the forms."""
+        self._check()
+
+    def require_agreed(self, name: str, *arrays: Scalars) -> None:
+        """By digests of the arrays."""
+        digests = [xxh3_64_intdigest(array.tobytes()) for array in arrays if self._comm.size > 1]
+        if any(other != digests for other in self._comm.allgather(digests)):
+            raise SLODValueError(f"{name} must be the same on all ranks. Broadcast them first.")
+
+    def require_memory(self, needed: float, cure: str) -> None:
+        """On any machine."""
+        if needed > _LITTLE_MEMORY:
+            require_memory(self._comm, needed, cure)
+
+    def with_progress(self, starts: range) -> Iterable[int]:
+        """A run that takes over a second shows a bar."""
+        if not shows_progress(self._progress):
+            return starts
+        return tqdm(starts, "SLOD", unit=" steps", unit_scale=starts.step, delay=1)
+
+    def confirmed(
+        self, instant: Instant, largest: Instant, drift: float, suspected: float
+    ) -> Floats | None:
+        """Only a doubt is worth a solve. Sketches know little of how a reaction is sampled."""
+        doubt = self._comm.allreduce(bool(suspected > _DOUBT), op=MPI.LOR)
+        if not doubt and instant.reaction is None:
+            return None
+        with blas_threads():
+            errors, sizes = errors_and_sizes(self._projection, instant if doubt else largest)
+            norms = self._projection.solver.system.norms
+            sizes = np.maximum(sizes, norms.of_solution(self._values(largest)))
+        errors = worst(np.hypot(errors, np.array([[drift], [0]])), sizes)
+        log(self._comm, f"Estimated an error of {errors[0]:.1e}")
+        return errors if errors[1] > _EXACT or drift else 0 * errors
+
+    def field(self, given: Any, name: str) -> Field:
+        """A Function, or a function of x."""
+        projection, record = self._projection, self._record
+        values = self._fine.interpolated(given, name).copy()
+        with blas_threads():
+            moments = projection.moments(values)
+
+        def missed(amplitudes: Scalars, waves: bool) -> Missed:
+            with blas_threads():
+                staying = record.extended["mass"] @ (record.lifting[:, -1] * amplitudes[-1])
+                x = record.inverse_mass(moments - staying[: record.dim])
+                part = projection.missed(values, record.state(x, amplitudes))
+
+            @cache
+            def decay() -> tuple[Floats, Floats]:
+                with blas_threads():
+                    rates, parts = spectrum(projection, part[None], 0 if waves else MOMENTS)
+                return rates, np.abs(parts[:, 0]) ** 2
+
+            return Missed(np.array([projection.size(part), 0]), decay)
+
+        outputs = self._comm.allreduce(projection.ports.outputs @ values)
+        return Field(values, moments, outputs, missed)
+
+    def function(self, instant: Instant) -> Any:
+        """An initial state is returned as it was given."""
+        with blas_threads():
+            return self._fine.function(self._values(instant))
+
+    def probe(self, points: Any) -> Probe:
+        """It remembers the last few."""
+        axes = len(self._fine.geometry.low)
+        with collective(self._comm):
+            x = _checked_points(points, axes)
+        self.require_agreed("`points`", x)
+        key = np.pad(x, ((0, 0), (0, 3 - x.shape[1]))).tobytes()
+        self._probes[key] = self._probes.pop(key) if key in self._probes else self._located(x)
+        if len(self._probes) > _PROBES:
+            del self._probes[next(iter(self._probes))]
+        return self._probes[key]
+
+    def error(self, instant: Instant, drift: float) -> float:
+        """It includes what is left of the part of the initial state that the model has missed."""
+        if instant.given is not None:
+            return 0.0
+        with blas_threads():
+            errors, sizes = errors_and_sizes(self._projection, instant)
+        if instant.missed is not None:
+            drift = np.hypot(drift, instant.missed.remaining(instant.age, waves=instant.waves)[1])
+        return float(worst(np.hypot(errors[0], drift), sizes[0]))
+
+    def _values(self, instant: Instant) -> Scalars:
+        if instant.given is not None:
+            return instant.given + np.zeros(self._fine.dof_count)
+        return self._projection.trial.prolong(instant.extended())
+
+    def _located(self, points: Floats) -> Probe:
+        locator, comm, count = PointValues(self._fine), self._comm, self._fine.dof_count
+        directions = np.eye(self._fine.components)
+        rows = (locator(x, e, f"Point {k}") for k, x in enumerate(points) for e in directions)
+        on_dofs, weights = [], []
+        with blas_threads():
+            for batch in map(np.array, batched(rows, _BATCH)):
+                on_dofs.append(sparse.csr_array(batch))
+                weights.append(self._projection.trial.observe(batch.T).T)
+        matrix = sparse.vstack(on_dofs, "csr")
+
+        def of_given(values: Scalars) -> Scalars:
+            if values.ndim:
+                return comm.allreduce(matrix @ values.reshape(count))
+            return np.full(matrix.shape[0], values)
+
+        return Probe(np.vstack(weights), of_given)
+
+
+def _checked_points(points: Any, axes: int) -> Floats:
+    x = numbers(points, "`points`", False)
+    x = x[:, None] if x.ndim == 1 and axes == 1 else np.atleast_2d(x)
+    if x.ndim > 2 or not x.size or x.shape[1] not in (axes, 3) or not np.isfinite(x).all():
+        raise SLODValueError(
+            f"`points` must have a row of {axes} finite coordinates for each point, and its shape "
+            f"is {x.shape}. Transpose an array that has a row for each axis."
+        )
+    return x

@@ -1,0 +1,86 @@
+"""What a model misses of initial states, and of the liftings of its Dirichlet values."""
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.linalg.communicator import decided
+from dolfinx_slod.linalg.krylov import run_krylov
+from dolfinx_slod.reduced.enrichment import Enrichment
+from dolfinx_slod.reduced.projection import Projection
+from dolfinx_slod.runtime.record import Layers, Record
+from dolfinx_slod.solve.sketch import ROUGHLY
+
+#: The decay of a missed part is followed in itself and so many solutions for its mass.
+MOMENTS = 3
+#: Less than this share of a function is rounding error.
+_ROUNDING = 1e-10
+#: So many steps of CG invert a mass matrix well enough for an estimate.
+_MASS_STEPS = 10
+#: A boundary layer is taken to ring at so many frequencies.
+_OVERTONES = 32
+
+
+def boundary_layers(projection: Projection, record: Record) -> Layers:
+    """Solve for them. Collective."""
+    mass, comm = projection.terms["mass"], projection.comm
+    ones = np.ones(projection.layout.dof_count)
+    lifted = np.flatnonzero(record.lifting.any(axis=0))
+    functions = [ones, *(-projection.trial.prolong(record.lifting[:, k]) for k in lifted)]
+    moments = list(map(projection.moments, functions))
+    missed = []
+    for function, own in zip(functions, moments, strict=True):
+        part = projection.missed(
+            function, record.state(record.inverse_mass(own), 0 * record.loads[0])
+        )
+        missed.append(part * (projection.size(part) > _ROUNDING * projection.size(function)))
+    rates, parts = spectrum(projection, np.array(missed), MOMENTS)
+    weights = np.zeros((len(rates), record.inputs + 2), parts.dtype)
+    weights[:, [0, *(1 + lifted)]] = parts
+
+    inputs = lifted[lifted < record.inputs]
+    ringing = [_ringing(projection, mass(-f)) for f in functions[1 : 1 + len(inputs)]]
+    frequencies, masses = np.reshape(ringing, (-1, 2, _OVERTONES)).swapaxes(0, 1)
+    outputs = comm.allreduce(projection.ports.outputs @ ones)
+    return Layers(moments[0], outputs, rates, weights, inputs, frequencies, masses)
+
+
+def spectrum(projection: Projection, missed: Scalars, moments: int) -> tuple[Floats, Scalars]:
+    """Ritz values in a rational Krylov space of some rows, and a column of parts for each row.
+
+    The parts are coefficients of vectors that are orthonormal in the mass. Collective.
+    """
+    mass, comm = projection.terms["mass"], projection.comm
+    enrichment = Enrichment(projection.solver.system)
+    loads = mass(missed.T)
+    for function, load in zip(missed, loads.T, strict=True):
+        if moments and projection.size(function):
+            enrichment.respond(load, ROUGHLY, mass, moments - 1)
+    enrichment.add(missed)
+    functions = enrichment.functions
+    if not len(functions):
+        return np.zeros(0), np.zeros((0, len(missed)))
+    gram = comm.allreduce(functions.conj() @ mass(functions.T))
+    inverse_rates, vectors = decided(comm, np.linalg.eigh, gram)
+    rates = 1 / np.maximum(inverse_rates, np.finfo(float).eps * inverse_rates[-1])
+    parts = vectors.conj().T @ comm.allreduce(functions.conj() @ loads)
+    return rates, np.sqrt(rates)[:, None] * parts
+
+
+def _ringing(projection: Projection, load: Scalars) -> Floats:
+    """The frequencies of the layer on the free dofs that has some moments, and its mass at each."""
+    mass, layout, norms = (
+        projection.terms["mass"],
+        projection.layout,
+        projection.solver.system.norms,
+    )
+    free = layout.from_dofs.insert(layout.sharing > 0)
+    inverse = free / np.where(free, layout.from_dofs.insert(mass.operator.diagonal), 1)
+    operators = (lambda x: free * mass(x)), (lambda residual: inverse * residual)
+    layer = run_krylov(layout.comm, *operators, free * load, target=0, most=_MASS_STEPS).solution
+    if not (size := projection.size(layer)):
+        return np.zeros((2, _OVERTONES))
+    # A layer's spectrum falls like 1/ω², up to the highest frequency of the mesh there.
+    mean = norms.total(layer) / size
+    highest = max(norms.magnitudes(layer)[0].max() / size, mean)
+    frequencies = np.geomspace(mean**2 / highest, highest, _OVERTONES)
+    return np.array([frequencies, size**2 / frequencies / np.sum(1 / frequencies)])

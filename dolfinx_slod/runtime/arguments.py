@@ -1,0 +1,136 @@
+"""The times, amplitudes and sources of a run, checked. Amplitudes get a last column of ones."""
+
+import inspect
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.callables import numbers
+from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.runtime.record import Record
+
+#: A function of t is called so often before its results are packed into an array.
+_CALLS = 2**14
+
+
+def real_list(given: Any, name: str, example: str) -> Floats:
+    """A copy of some finite, real numbers."""
+    values = numbers(given, name, True)
+    if values.ndim != 1 or not len(values) or values.dtype.kind == "c":
+        raise SLODValueError(f"{name} must list real numbers, such as `{example}`.")
+    if not np.isfinite(values).all():
+        raise SLODValueError(f"{name} has NaN or infinite entries. Correct them.")
+    return values.copy()
+
+
+def checked_times(times: Any) -> Floats:
+    """A copy of the times."""
+    values = real_list(times, "`times`", "np.linspace(0, 1, 101)")
+    if np.any(falls := np.diff(values) <= 0):
+        k = int(falls.argmax())
+        raise SLODValueError(
+            f"`times` must ascend, but {values[k + 1]:g} follows {values[k]:g} at index {k + 1}. "
+            "Sort them, and drop repeats."
+        )
+    return values
+
+
+def checked_step(dt: Any) -> float:
+    """The length of a step."""
+    if not isinstance(dt, Real) or not 0 < float(dt) < np.inf:
+        raise SLODValueError(f"`dt` must be a positive, finite length of time, not {dt!r}.")
+    return float(dt)
+
+
+def amplitudes_in_time(given: Any, times: Floats, record: Record) -> Scalars:
+    """A row for each time."""
+    inputs = record.inputs
+    if callable(given):
+        require_function(given, "`amplitudes`", "t")
+        pieces = np.array_split(times, 1 + len(times) // _CALLS)
+        values = np.concatenate([_numbers(list(map(given, t.tolist())), record) for t in pieces])
+    else:
+        values = _numbers(given, record)
+        if np.atleast_2d(values).shape == (1, inputs):
+            return np.broadcast_to(one_row(values.ravel(), record), (len(times), inputs + 1))
+    values = values[:, None] if values.ndim == 1 and inputs == 1 else values
+    if values.shape != (len(times), inputs):
+        raise SLODValueError(
+            f"`amplitudes` has the shape {values.shape}, for {len(times)} times and {inputs} "
+            f"inputs. Give an array of shape {len(times), inputs}, or one row or a function of t "
+            f"with {inputs} values."
+        )
+    return _completed(values)
+
+
+def steady_amplitudes(given: Any, record: Record) -> tuple[Scalars, bool]:
+    """A row for each case, and whether several cases were asked for."""
+    inputs = record.inputs
+    values = np.atleast_1d(_numbers(given, record))
+    if values.ndim > 2 or values.shape[-1] != inputs or not len(np.atleast_2d(values)):
+        raise SLODValueError(
+            f"`amplitudes` has the shape {values.shape}, and the model has {inputs} inputs. Give "
+            f"the shape ({inputs},), or (cases, {inputs}) for several cases."
+        )
+    return _completed(np.atleast_2d(values)), values.ndim == 2
+
+
+def one_row(given: Any, record: Record) -> Scalars:
+    """The amplitudes of one step, as an array with one row."""
+    values = _numbers(given, record)
+    if values.size != record.inputs or values.ndim > 1:
+        raise SLODValueError(
+            f"`amplitudes` has the shape {values.shape}, and the model has {record.inputs} inputs. "
+            "Give one value for each."
+        )
+    return _completed(values.reshape(1, record.inputs))
+
+
+def require_function(function: Any, name: str, *variables: str) -> None:
+    """Refuse what is neither `None` nor a Python function of some variables."""
+    if function is None or _takes(function, len(variables)):
+        return
+    is_ufl = hasattr(function, "ufl_domains") or hasattr(function, "ufl_shape")
+    raise SLODTypeError(
+        f"{name} must be a Python function of ({', '.join(variables)}), not {function!r:.60}. "
+        + ("Make a form or a Function one of the `inputs`." if is_ufl else "Check its arguments.")
+    )
+
+
+def held_source(source: Any) -> Callable[[Floats, float], Any] | None:
+    """A function of (x, t), from that or from one of x."""
+    if source is None or _takes(source, 2):
+        return source
+    require_function(source, "`source`", "x")
+    return lambda x, _: source(x)
+
+
+def _takes(function: Any, count: int) -> bool:
+    """Whether it can be called with so many arguments. UFL's objects can, to another end."""
+    if not callable(function) or hasattr(function, "ufl_domains") or hasattr(function, "ufl_shape"):
+        return False
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function may not tell.
+        pass
+    return True
+
+
+def _numbers(given: Any, record: Record) -> Scalars:
+    if given is None:
+        return np.zeros(record.inputs)
+    return numbers(given, "`amplitudes`", record.complex_numbers)
+
+
+def _completed(amplitudes: Scalars) -> Scalars:
+    if not np.isfinite(amplitudes).all():
+        row, column = np.argwhere(~np.isfinite(amplitudes))[0]
+        raise SLODValueError(
+            f"`amplitudes` is NaN or infinite in row {row}, for input {column}. Correct it."
+        )
+    return np.concatenate([amplitudes, np.ones((len(amplitudes), 1))], axis=1)

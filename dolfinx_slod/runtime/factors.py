@@ -1,0 +1,57 @@
+"""Solves with a reduced matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import splu
+
+from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.errors import SLODError
+
+#: With this share of entries, the factors would be nearly full, and LAPACK is quicker.
+_DENSE = 0.05
+
+
+def factorized(matrix: sparse.sparray) -> Callable[[Scalars], Scalars]:
+    """The inverse of a matrix, whatever the units of its rows, for a vector or for columns."""
+    sizes = np.abs(matrix.diagonal())
+    if not len(sizes):
+        return np.copy
+    scales = np.where(sizes > 0, sizes, 1) ** -0.5
+    scaled = sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales)
+    solve = _dense_lu(scaled) if scaled.nnz > _DENSE * len(sizes) ** 2 else _sparse_lu(scaled)
+
+    real = not np.iscomplexobj(scaled)
+
+    def inverse(load: Scalars) -> Scalars:
+        if not load.size:
+            return load
+        b = (scales * load.T).T
+        x = solve(b.real) + 1j * solve(b.imag) if real and np.iscomplexobj(b) else solve(b)
+        return (scales * x.T).T
+
+    return inverse
+
+
+def _dense_lu(matrix: sparse.sparray) -> Callable[[Scalars], Scalars]:
+    factorize, substitute = get_lapack_funcs(("getrf", "getrs"), dtype=matrix.dtype)
+    factors, pivots, failure = factorize(matrix.toarray(order="F"), overwrite_a=True)
+    if failure:
+        raise _singular()
+    return lambda load: substitute(factors, pivots, load)[0]
+
+
+def _sparse_lu(matrix: sparse.sparray) -> Callable[[Scalars], Scalars]:
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+    except RuntimeError as error:
+        raise _singular() from error
+
+
+def _singular() -> SLODError:
+    return SLODError(
+        "The model's matrix is singular, as on a resonance. Add a Dirichlet condition or a "
+        "damping, or change the frequency."
+    )

@@ -1,0 +1,189 @@
+"""Time steps by factorizations, for reduced problems that have no modes to step in.
+
+The method is the L-stable SDIRK method of order 4 of Hairer and Wanner (Solving Ordinary
+Differential Equations II, table IV.6.5). All its stages share one matrix. Its embedded method of
+order 3 decides how often each of the user's steps is halved.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_slod.arrays import Scalars
+from dolfinx_slod.errors import SLODError
+from dolfinx_slod.runtime.coordinates import Control, Coordinates, size
+from dolfinx_slod.runtime.factors import factorized
+from dolfinx_slod.runtime.forcing import Forcing
+from dolfinx_slod.runtime.newton import Newton, NewtonError
+from dolfinx_slod.runtime.reaction import Reaction
+from dolfinx_slod.runtime.record import Record
+from dolfinx_slod.runtime.recurrence import Loads
+
+_DIAGONAL = 1 / 4
+_STAGES = (
+    (),
+    (1 / 2,),
+    (17 / 50, -1 / 25),
+    (371 / 1360, -137 / 2720, 15 / 544),
+    (25 / 24, -49 / 48, 125 / 16, -85 / 12),
+)
+_EMBEDDED = (59 / 48, -17 / 96, 225 / 32, -85 / 12, 0)
+_ERROR = np.array([*_STAGES[-1], _DIAGONAL]) - _EMBEDDED
+#: The error of one step, beside the largest state so far. That of heat decays; that of waves stays.
+_HEAT_TOLERANCE = 3e-4
+_WAVE_TOLERANCE = 2e-5
+#: A step is halved at most so often.
+_DEEPEST = 20
+#: So many factorizations are kept.
+_KEPT = 6
+#: The share of the slow rate by which the mass counts in the norm, so that constants have one.
+_MASS_WEIGHT = 1e-6
+
+
+def state_norm(record: Record, mass: sparse.csr_array, rate: float) -> sparse.csr_array:
+    """The form's norm, with enough of a mass to make it definite."""
+    return record.matrices["norm"] + _MASS_WEIGHT * rate * mass
+
+
+class Implicit(Coordinates):
+    """Advances the unknowns x. A state has the row x, and for waves the row x′."""
+
+    def __init__(self, record: Record, waves: bool, reaction: Reaction | None = None) -> None:
+        """Nothing is factorized yet."""
+        super().__init__(record)
+        self._waves, self._reaction = waves, reaction
+        self._mass, self._stiffness = record.matrices["mass"], record.matrices["stiffness"]
+        self._norms = state_norm(record, self._mass, record.rate), self._mass
+        self._factors = lru_cache(_KEPT)(partial(_stage_solvers, record, waves, self._norms[0]))
+
+    def advance(
+        self, state: Scalars, control: Control, forcing: Forcing, loads: Loads
+    ) -> tuple[Scalars, Control]:
+        """The states after each step."""
+        states = []
+        control = Control(control.length, max(control.peak, self._size(state)))
+        for k, length in enumerate(forcing.lengths):
+            if loads.impulses is not None:
+                state = np.array([state[0], state[1] + self.state([loads.impulses[k]])[0]])
+            ends = np.array([loads.early[k], loads.late[k]])
+            amplitudes = np.array([forcing.early[k], forcing.late[k]])
+            state, control = self._cross(state, control, forcing.times[k], length, ends, amplitudes)
+            states.append(state)
+        return np.array(states), control
+
+    def harmonic(self, s: Scalars, loads: Scalars) -> Scalars:
+        """By a factorization for each distinct s."""
+        x = np.zeros(loads.shape, complex)
+        for value in np.unique(s):
+            matrix = _pencil(self.record, self._waves, 1, value)
+            x[s == value] = factorized(matrix)(loads[s == value].T).T
+        return x
+
+    def _cross(
+        self,
+        state: Scalars,
+        control: Control,
+        start: float,
+        length: float,
+        loads: Scalars,
+        amplitudes: Scalars,
+    ) -> tuple[Scalars, Control]:
+        """Take one of the user's steps, in parts that are a power of two shorter."""
+        tolerance = _WAVE_TOLERANCE if self._waves else _HEAT_TOLERANCE
+        share = 2.0 ** round(np.log2(min(control.length / length, 1)))
+        done, reached = 0.0, control.peak
+        while done < 1:
+            try:
+                new, error = self._step(state, done, share, length, loads, amplitudes)
+                peak = max(reached, self._size(new))
+            except NewtonError:
+                new, error, peak = state, np.inf, reached
+            if not error <= tolerance * peak:
+                reached = peak if np.isfinite(peak) and not reached else reached
+                share /= 2
+                if share < 2.0**-_DEEPEST:
+                    raise self._failure(start + done * length)
+                continue
+            state, reached = new, peak
+            done += share
+            if error <= tolerance * peak / 32 and done % (2 * share) in (0, 1):
+                share *= 2
+        return state, Control(share * length, reached)
+
+    def _step(
+        self,
+        start: Scalars,
+        done: float,
+        share: float,
+        length: float,
+        loads: Scalars,
+        amplitudes: Scalars,
+    ) -> tuple[Scalars, float]:
+        """The state after a further `share` of a step, and the size of its error."""
+        # Rounded, so that equal steps share factors.
+        tau = float(f"{_DIAGONAL * share * length:.9e}")
+        changes: list[Scalars] = []
+        for weights in _STAGES:
+            place = done + share * (sum(weights) + _DIAGONAL)
+            ends = np.array([1 - place, place])
+            known = start + sum(w * change for w, change in zip(weights, changes, strict=True))
+            state = self._stage(tau, known, ends @ loads, ends @ amplitudes, start[0])
+            changes.append((state - known) / _DIAGONAL)
+        # One more solve damps the stiff part of the estimate, as the method damps the error's.
+        return state, self._size(self._stage(tau, np.tensordot(_ERROR, changes, 1), 0.0))
+
+    def _stage(
+        self,
+        tau: float,
+        known: Scalars,
+        load: Scalars | float,
+        amplitudes: Scalars | None = None,
+        guess: Scalars | None = None,
+    ) -> Scalars:
+        """An implicit Euler step of length `tau`. Without `amplitudes` it has no reaction."""
+        matrix, solve, newton = self._factors(tau)
+        if self._waves:
+            velocity = solve(self._mass @ known[1] + tau * (load - self._stiffness @ known[0]))
+            return np.array([known[0] + tau * velocity, velocity])
+        moments = self._mass @ known[0] + tau * load
+        reaction = self._reaction
+        if reaction is None or amplitudes is None or guess is None:
+            return solve(moments)[None]
+        record, dim = self.record, self.record.dim
+
+        def residual(x: Scalars) -> Scalars:
+            return matrix @ x + tau * reaction(record.state(x, amplitudes))[:dim] - moments
+
+        def jacobian(x: Scalars) -> sparse.csr_array:
+            state = record.state(x, amplitudes)
+            return matrix + tau * reaction.jacobian(state)[:dim, :dim]
+
+        return newton(residual, jacobian, guess)[None]
+
+    def _size(self, state: Scalars) -> float:
+        return float(np.linalg.norm(list(map(size, self._norms, state))))
+
+    def _failure(self, time: float) -> SLODError:
+        if self._reaction is not None:
+            return NewtonError(f" at t = {time:.6g}")
+        return SLODError(
+            f"The time step at t = {time:.6g} could not be made accurate. The solution may grow "
+            "without bound: check the signs in the forms. Otherwise give closer `times`."
+        )
+
+
+def _stage_solvers(
+    record: Record, waves: bool, norm: sparse.csr_array, tau: float
+) -> tuple[sparse.csr_array, Callable[[Scalars], Scalars], Newton]:
+    """The matrix of a stage, its inverse, and Newton's method for it."""
+    matrix = _pencil(record, waves, tau, 1)
+    return matrix, factorized(matrix), Newton(partial(size, norm))
+
+
+def _pencil(record: Record, waves: bool, tau: complex, s: complex) -> sparse.csr_array:
+    """The matrix τA + sM of heat, or τ²A + τsC + s²M of waves."""
+    matrices = record.matrices
+    matrix = tau ** (1 + waves) * matrices["stiffness"] + s ** (1 + waves) * matrices["mass"]
+    return matrix + tau * s * matrices["damping"] if waves and "damping" in matrices else matrix

@@ -1,0 +1,86 @@
+"""A model at one time: all that it takes to report that state, to judge it, and to go on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.runtime.coordinates import Control, Coordinates
+from dolfinx_slod.runtime.drift import Memory
+from dolfinx_slod.runtime.reaction import Reaction
+
+
+class Missed(NamedTuple):
+    """What the model misses of an initial state.
+
+    Attributes:
+        sizes: The norms in the mass of what is missed of the state, and of the velocity.
+        spectrum: Gives eigenvalues that stand for the first, and its squared part at each.
+    """
+
+    sizes: Floats
+    spectrum: Callable[[], tuple[Floats, Floats]]
+
+    def remaining(self, time: float, *, waves: bool) -> Floats:
+        """What is left of it after some time: its norm in the mass, and in energy."""
+        rates, squares = self.spectrum()
+        if waves:  # It swings for ever, and half of its energy is potential.
+            return np.array([self.sizes[0], np.sqrt((squares @ rates + self.sizes[1] ** 2) / 2)])
+        squares = squares * np.exp(-2 * rates * time)
+        return np.sqrt(np.array([squares.sum(), squares @ rates]))
+
+
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """One state of a run, or one steady case.
+
+    Attributes:
+        coordinates: Those of `state`.
+        state: The position, and for waves the velocity.
+        amplitudes: Those just before this time, and a last one of 1.
+        outputs: The outputs.
+        source: The source as a function of x, if there is one.
+        reaction: The reaction, if there is one.
+        sketched: The error in energy that its sketches show.
+        order: The highest derivative in time of its equation.
+        given: An initial state as it was given: a number, or the values on the owned dofs.
+        age: The time since the initial state.
+        missed: What the model misses of that.
+        slopes: The derivative of the amplitudes, if a step has led here.
+        rates: Their derivative of the equation's `order`, likewise.
+        drift: The error in energy that the sketches do not show.
+        memory: What later drifts build on.
+        control: What later adaptive steps build on.
+    """
+
+    coordinates: Coordinates
+    state: Scalars
+    amplitudes: Scalars
+    outputs: Scalars
+    source: Callable[[Floats], Any] | None = None
+    reaction: Reaction | None = None
+    sketched: float = 0.0
+    order: int = 0
+    given: Scalars | None = None
+    age: float = 0.0
+    missed: Missed | None = None
+    slopes: Scalars | None = None
+    rates: Scalars | None = None
+    drift: float = 0.0
+    memory: Memory = field(default_factory=Memory)
+    control: Control = field(default_factory=Control)
+
+    @property
+    def waves(self) -> bool:
+        """Whether it has a velocity."""
+        return self.order == 2
+
+    def unknowns(self, order: int = 0) -> Scalars:
+        """Its x, or for a wave its x′."""
+        return self.coordinates.unknowns(self.state[None], order)[0]
+
+    def extended(self) -> Scalars:
+        """Its extended coefficients."""
+        return self.coordinates.record.state(self.unknowns(), self.amplitudes)

@@ -1,0 +1,265 @@
+"""The runs of a model, whether it was built or loaded."""
+
+import json
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy.typing as npt
+
+from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.errors import SLODValueError, require_choice, warn
+from dolfinx_slod.files import FilePath
+from dolfinx_slod.runtime import archive, arguments
+from dolfinx_slod.runtime.export import export
+from dolfinx_slod.runtime.flow import Flow
+from dolfinx_slod.runtime.forcing import Forcing
+from dolfinx_slod.runtime.frequency import frequency_response
+from dolfinx_slod.runtime.initial import Start
+from dolfinx_slod.runtime.mesh import FineMesh
+from dolfinx_slod.runtime.reaction import Pointwise, Reaction
+from dolfinx_slod.runtime.record import Record
+from dolfinx_slod.runtime.response import Response, taken_up
+from dolfinx_slod.runtime.sampling import SampledSource
+from dolfinx_slod.runtime.steady import Steady
+from dolfinx_slod.runtime.stepper import Stepper
+from dolfinx_slod.runtime.trajectory import MOST_STATES, Trajectory
+from dolfinx_slod.runtime.watch import Watch
+
+#: A steady run holds about so many arrays with a row of coefficients for each case.
+_ARRAYS_PER_CASE = 5
+
+type Amplitudes = npt.ArrayLike | Callable[[float], npt.ArrayLike] | None
+
+
+class Model:
+    """A record that can be run. See `ReducedModel`."""
+
+    def __init__(self, record: Record, mesh: FineMesh) -> None:
+        """Nothing is computed yet."""
+        self._record, self._mesh = record, mesh
+        self._flows: dict[bool, Flow] = {}
+
+    def __repr__(self) -> str:
+        """Its size."""
+        ports = f"{self._record.inputs} inputs, {len(self._record.outputs)} outputs"
+        return f"<{type(self).__name__}: dim={self.dim}, {ports}>"
+
+    @property
+    def dim(self) -> int:
+        """The number of unknowns: those of the space, and a few for each input and output."""
+        return self._record.dim
+
+    @property
+    def input_names(self) -> list[Any] | None:
+        """The keys of `inputs`, in the order of the amplitudes, or `None` if it was a list."""
+        return json.loads(self._record.input_names)
+
+    @property
+    def output_names(self) -> list[Any] | None:
+        """The same for the columns of the outputs."""
+        return json.loads(self._record.output_names)
+
+    def solve(
+        self,
+        amplitudes: npt.ArrayLike | None = None,
+        source: Callable[[Floats], npt.ArrayLike] | None = None,
+        reaction: Callable[[Scalars], npt.ArrayLike] | None = None,
+    ) -> Response:
+        """The steady state: a(u, v) = load.
+
+        Args:
+            amplitudes: Shape (inputs,), or (cases, inputs) for many at once. `None` means zeros.
+            source: A function f of x, as for `Function.interpolate`. It adds ∫ f v dx to the load.
+            reaction: A function g of an array of values. It adds ∫ g(u) v dx on the left.
+
+        Raises:
+            SLODError: If there is no steady state, or Newton's method does not find it.
+        """
+        record, mesh = self._record, self._mesh
+        mesh.require_unchanged()
+        if record.null_space.incomplete:
+            raise SLODValueError(
+                "There is no steady state: `a` is singular, since only the mass holds some motion. "
+                "Add a Dirichlet condition that holds it, or use `heat` or `wave`."
+            )
+        with mesh.alone():
+            arguments.require_function(source, "`source`", "x")
+            rows, several = arguments.steady_amplitudes(amplitudes, record)
+        mesh.require_agreed("`amplitudes`", rows)
+        needed = _ARRAYS_PER_CASE * rows.itemsize * len(rows) * record.dim
+        mesh.require_memory(needed, "Solve fewer cases at a time.")
+        sampled, watch = SampledSource(record.sampling, record.complex_numbers, 1), Watch()
+        with mesh.alone():
+            cases = self._steady(rows, source, self._reaction(reaction), sampled)
+            worst = cases.worst()
+            watch.look([worst])
+        if not sampled.warn_if_unresolved():
+            watch.warn_if_poor([(None, worst)], mesh)
+        return Response(cases, mesh, watch, single=not several)
+
+    def heat(
+        self,
+        times: npt.ArrayLike,
+        amplitudes: Amplitudes = None,
+        source: Callable[[Floats, float], npt.ArrayLike] | None = None,
+        initial: Any = None,
+        reaction: Callable[[Scalars], npt.ArrayLike] | None = None,
+        *,
+        hold: bool = False,
+    ) -> Response:
+        """Solve m(u′, v) + a(u, v) = load, which is linear in time between the `times`.
+
+        Args:
+            times: Ascending times, the initial one first. They need not be evenly spaced.
+            amplitudes: A function of t, an array (len(times), inputs), or one row for all times.
+                `None` means zeros.
+            source: A function f of (x, t). It adds ∫ f v dx to the load.
+            initial: A number, a Function, or a function of x. `None` means zero. It may also be
+                a `Response` of this model, whose last state the run takes up.
+            reaction: A function g of an array of values. It adds ∫ g(u) v dx on the left.
+            hold: Whether each row of amplitudes holds until the next time, so that a switch is
+                exact. The outputs are then those just before each switch.
+        """
+        flow = self._flow("heat", "heat", reaction)
+        return self._run(flow, times, amplitudes, source, initial, None, hold)
+
+    def wave(
+        self,
+        times: npt.ArrayLike,
+        amplitudes: Amplitudes = None,
+        source: Callable[[Floats, float], npt.ArrayLike] | None = None,
+        initial: Any = None,
+        velocity: Any = None,
+        *,
+        hold: bool = False,
+    ) -> Response:
+        """Solve m(u″, v) + damping(u′, v) + a(u, v) = load.
+
+        The arguments are those of `heat`. The initial `velocity` is a number, a Function, or a
+        function of x. `None` means zero, or the last velocity of an `initial` `Response`.
+        """
+        flow = self._flow("wave", "wave")
+        return self._run(flow, times, amplitudes, source, initial, velocity, hold)
+
+    def stepper(self, dt: float, initial: Any = None, equation: str | None = None) -> Stepper:
+        """A run that takes one step at a time, as a control loop or a coupled problem needs.
+
+        Args:
+            dt: The length of each step.
+            initial: As for `heat`. Time starts at 0, or where a `Response` has ended.
+            equation: `"heat"` or `"wave"`. Left out, it is `"wave"` if there is a `damping`.
+                Otherwise it is `"heat"`, with a warning in a vector space.
+        """
+        flow = self._flow("stepper", equation)
+        dt = arguments.checked_step(dt)
+        times = initial.times if isinstance(initial, Response) else None
+        initial, watch = taken_up(initial, self._record)
+        start = Start(flow, self._mesh, initial)
+        return Stepper(flow, self._mesh, start, watch, 0.0 if times is None else times[-1], dt)
+
+    def frequency_response(self, omegas: npt.ArrayLike, equation: str | None = None) -> Scalars:
+        """The complex outputs for unit amplitudes e^(iωt), of shape (len(omegas), outputs, inputs).
+
+        The `omegas` are angular frequencies, and `equation` is as for `stepper`.
+        """
+        flow = self._flow("frequency_response", equation)
+        with self._mesh.alone():
+            return frequency_response(flow, arguments.real_list(omegas, "`omegas`", "[1.0, 2.0]"))
+
+    def save(self, path: FilePath) -> None:
+        """Write a .npz file, which `dolfinx_slod.runtime.load` runs without DOLFINx."""
+        target = archive.checked_path(path, (".npz",))
+        self._mesh.require_unchanged()
+        with self._mesh.alone():
+            if self._mesh.writes:
+                archive.write(target, self._record)
+
+    def export(self, path: FilePath, equation: str | None = None) -> None:
+        """Write E, A, B, C and D of E x′ = A x + B g, y = C x + D g, to a .mat or .npz file.
+
+        The `equation` is as for `stepper`. The state of a wave has twice the size. If conditions
+        that are no input have values other than zero, g has a last entry for them, which must be
+        1. pyMOR's `LTIModel.from_mat_file` and MATLAB read the file.
+        """
+        target = archive.checked_path(path, (".mat", ".npz"))
+        waves = self._is_wave("export", equation)
+        dense = 32 * ((1 + waves) * self.dim) ** 2 * (target.suffix == ".npz")
+        self._mesh.require_memory(dense, "Export to .mat, which is sparse.")
+        with self._mesh.alone():
+            if self._mesh.writes:
+                export(target, self._record, waves=waves)
+
+    def _run(
+        self,
+        flow: Flow,
+        times: Any,
+        amplitudes: Any,
+        source: Any,
+        initial: Any,
+        velocity: Any,
+        hold: bool,
+    ) -> Response:
+        record, mesh = self._record, self._mesh
+        with mesh.alone():
+            arguments.require_function(source, "`source`", "x", "t")
+            times = arguments.checked_times(times)
+            rows = arguments.amplitudes_in_time(amplitudes, times, record)
+        mesh.require_agreed("`times` and `amplitudes`", times, rows)
+        numbers = len(times) * len(record.outputs) + min(len(times), MOST_STATES) * record.dim
+        mesh.require_memory(2 * rows.itemsize * numbers, "Take fewer `times` in one run.")
+
+        initial, watch = taken_up(initial, record)
+        start = Start(flow, mesh, initial, velocity)
+        first = start.instant(rows[0].copy())
+        states = Trajectory(
+            flow, Forcing.of(times, rows, source, hold=hold), start.earlier or first
+        )
+        if len(times) > 1:
+            sampled = SampledSource(record.sampling, record.complex_numbers, len(times))
+            with mesh.alone():
+                states.run(first, mesh.with_progress(range(0, len(times) - 1, flow.batch)), sampled)
+                watch.look(list(states.looked_at.values()))
+            suspects = [(times[k], states.instant(k)) for k in (states.worst, len(times) - 1)]
+            _ = (  # One warning at most, for the first cause.
+                sampled.warn_if_unresolved()
+                or (not first.age and watch.warn_of_start(states.instant(1)))
+                or watch.warn_if_poor(suspects, mesh)
+            )
+        return Response(states, mesh, watch, times.copy())
+
+    def _flow(self, method: str, equation: str | None, reaction: Any = None) -> Flow:
+        waves = self._is_wave(method, equation)
+        if reaction is None and waves in self._flows:
+            return self._flows[waves]
+        with self._mesh.alone():
+            flow = Flow(self._record, waves=waves, reaction=self._reaction(reaction))
+        return flow if reaction else self._flows.setdefault(waves, flow)
+
+    def _is_wave(self, method: str, equation: str | None) -> bool:
+        """Check that the model can follow an equation in time, and tell which is meant."""
+        record = self._record
+        if record.mass is None:
+            raise SLODValueError(
+                f"`{method}` needs a mass form. Build the model as ReducedModel(a, m)."
+            )
+        self._mesh.require_unchanged()
+        if equation is not None:
+            require_choice("equation", equation, ("heat", "wave"))
+            return equation == "wave"
+        if record.damping is None and record.sampling.components > 1:
+            warn(
+                f"`{method}` takes the equation of heat, since the model has no damping. For a "
+                'structure that swings pass equation="wave", and otherwise equation="heat".'
+            )
+        return record.damping is not None
+
+    @cached_property
+    def _steady(self) -> Steady:
+        return Steady(self._record)
+
+    def _reaction(self, g: Any) -> Reaction | None:
+        record = self._record
+        return (
+            None if g is None else Reaction(Pointwise(g, record.complex_numbers), record.sampling)
+        )

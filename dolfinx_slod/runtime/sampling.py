@@ -1,0 +1,139 @@
+"""Loads from a few values of a source.
+
+On each coarse cell the source is interpolated by a polynomial, from its values at a few nodes,
+the *samples*. Other nodes, drawn at random, show whether that was good enough.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_slod.arrays import Floats, Ints, Scalars
+from dolfinx_slod.callables import evaluated, padded
+from dolfinx_slod.errors import warn
+
+#: Each run looks at so many of the other nodes at least.
+_LEAST_CHECKS = 2**14
+#: A source that is further than this share from its interpolant, in L², is not resolved.
+_UNRESOLVED = 0.05
+
+
+class _Group(NamedTuple):
+    """The sample points and then some check points, with the interpolation from the first."""
+
+    x: Floats
+    interpolation: sparse.csr_array
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Samples run over cells, points and components. Cells are filled up to equal numbers.
+
+    Attributes:
+        components: Those of a value.
+        size: The number of extended coefficients.
+        points: Where the samples are taken.
+        functions: For each cell, the numbers of the functions that reach it.
+        integrals: For each cell, those of each of them against the polynomial of each sample.
+        projections: For each cell, takes their coefficients to the samples of the L² projection.
+        check_points: Some other nodes.
+        check_weights: The root of the volume that each stands for.
+        interpolation: Takes the values at `points` to those at `check_points`.
+    """
+
+    components: int
+    size: int
+    points: Floats
+    functions: Ints
+    integrals: Scalars
+    projections: Scalars
+    check_points: Floats
+    check_weights: Floats
+    interpolation: sparse.csr_array
+
+    def integrate(self, samples: Scalars) -> Scalars:
+        """The extended load of the interpolant of some samples, or of columns of them."""
+        cells, _, count = self.integrals.shape
+        parts = self.integrals @ samples.reshape(cells, count, -1)
+        return self._sums @ parts.reshape(-1, *samples.shape[1:])
+
+    def project(self, state: Scalars) -> Scalars:
+        """The samples of the projection of the function with some extended coefficients."""
+        return (self.projections @ state[self.functions][:, :, None]).ravel()
+
+    def weighted_mass(self, weights: Scalars) -> sparse.csr_array:
+        """The matrix of ∫ w u v dx, from the samples of w."""
+        cells, width, count = self.integrals.shape
+        blocks = (self.integrals * weights.reshape(cells, 1, count)) @ self.projections
+        columns = np.broadcast_to(self.functions[:, None], blocks.shape).ravel()
+        starts = width * np.arange(cells * width + 1)
+        rows = sparse.csr_array((blocks.ravel(), columns, starts), (cells * width, self.size))
+        return self._sums @ rows
+
+    @cached_property
+    def moduli(self) -> "Sampling":
+        """The same with the moduli of the integrals, in which nothing cancels."""
+        return replace(self, integrals=np.abs(self.integrals))
+
+    @cached_property
+    def groups(self) -> list[_Group]:
+        """The points to evaluate a source at, in turn: about one check to every four samples."""
+        checks = len(self.check_points)
+        count = max(min(4 * checks // len(self.points), checks), 1)
+        return [
+            _Group(
+                padded(np.vstack([self.points, self.check_points[k::count]])),
+                sparse.csr_array(self.interpolation[k::count]),
+                self.check_weights[k::count],
+            )
+            for k in range(count)
+        ]
+
+    @cached_property
+    def _sums(self) -> sparse.csr_array:
+        count = self.functions.size
+        ones = np.ones(count), (self.functions.ravel(), np.arange(count))
+        return sparse.csr_array(ones, shape=(self.size, count))
+
+
+class SampledSource:
+    """Evaluates a user's source, and keeps an eye on what the samples miss."""
+
+    def __init__(self, sampling: Sampling, complex_numbers: bool, evaluations: int = 2**30) -> None:
+        """Spread the checks over so many evaluations."""
+        self._sampling = sampling
+        self._complex = complex_numbers
+        size = len(sampling.groups[0].weights)
+        self._repeats = min(-(-_LEAST_CHECKS // (size * evaluations)), len(sampling.groups))
+        self._turn = 0
+        self._squares = np.zeros(2)
+
+    def __call__(self, source: Callable[[Floats], Any]) -> Scalars:
+        """The samples of a function of x."""
+        sampling = self._sampling
+        for _ in range(self._repeats):
+            group = sampling.groups[self._turn % len(sampling.groups)]
+            self._turn += 1
+            values = evaluated(source, group.x, sampling.components, "`source`", self._complex)
+            values = values.reshape(-1, sampling.components)
+            samples, checks = values[: len(sampling.points)], values[len(sampling.points) :]
+            for k, part in enumerate((checks - group.interpolation @ samples, checks)):
+                weighted = group.weights[:, None] * part
+                self._squares[k] += np.vdot(weighted, weighted).real
+        return samples.ravel()
+
+    def warn_if_unresolved(self) -> bool:
+        """Warn if the sources so far were far from their interpolants."""
+        missed, size = np.sqrt(self._squares)
+        if missed > _UNRESOLVED * size:
+            warn(
+                "The model does not resolve `source`: it is too narrow, or it jumps, so that its "
+                f"samples miss about {min(missed / max(size, 1e-300), 1):.0%} of it. If it keeps "
+                "its shape, make it one of the `inputs`. Otherwise use more `coarse` cells."
+            )
+        return bool(missed > _UNRESOLVED * size)

@@ -1,0 +1,93 @@
+"""The warning if a run is poor.
+
+A run is judged by its sketches and its drift, which cost next to nothing. Where there is a mesh,
+it settles what they leave in doubt.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_slod.arrays import ratios
+from dolfinx_slod.errors import warn
+from dolfinx_slod.runtime.instant import Instant
+from dolfinx_slod.runtime.mesh import FineMesh
+
+#: Beyond these estimates, in energy and in single values, a run is poor.
+POOR = np.array([0.05, 0.07])
+MORE_CELLS = "Use more `coarse` cells"
+
+
+class Watch:
+    """Knows the size of a run, which errors are held against.
+
+    Attributes:
+        largest: The instant with the most energy that it has seen.
+    """
+
+    def __init__(self) -> None:
+        """Nothing is seen yet."""
+        self.largest: Instant | None = None
+        self._energy = self._size = 0.0
+
+    def look(self, instants: Sequence[Instant]) -> None:
+        """Take the sizes of some instants with the same coordinates."""
+        coordinates = instants[0].coordinates
+        record = coordinates.record
+        unknowns = coordinates.unknowns(np.array([instant.state for instant in instants]))
+        states = record.state(unknowns, np.array([instant.amplitudes for instant in instants]))
+        energies = record.energies(states)
+        if (energy := float(energies.max())) >= self._energy:
+            self._energy, self.largest = energy, instants[int(energies.argmax())]
+        if instants[0].waves and record.mass:
+            self._size = max(self._size, float(record.mass.sizes(states).max()))
+
+    def drift(self, instant: Instant) -> float:
+        """The error that has built up. A wave without twins is taken for a single mode."""
+        if not instant.memory.exposure:
+            return instant.drift
+        dephased = min(ratios(instant.memory.exposure, 2 * self._size), self._energy)
+        return float(np.hypot(instant.drift, dephased))
+
+    def warn_of_start(self, second: Instant) -> bool:
+        """Warn if the instant after the first step still lacks much of the initial state.
+
+        That is judged by its values. Its fine ripples hold much energy, and little else.
+        """
+        missed, mass = second.missed, second.coordinates.record.mass
+        if missed is None or mass is None:
+            return False
+        if second.waves:
+            sizes = np.array([self._size, np.hypot(self._energy, missed.sizes[1])])
+            share = ratios(missed.sizes, sizes).max()
+        elif missed.sizes[0] > POOR[0] * (size := mass.sizes(second.extended()[None])[0]):
+            share = ratios(missed.remaining(second.age, waves=False)[0], size)
+        else:
+            return False
+        if share > POOR[0]:
+            later = "" if second.waves else ", or let the first step be longer"
+            warn(
+                "The model does not resolve the initial state: what it misses is "
+                f"{min(share, 1):.0%} of the response after the first step. {MORE_CELLS}{later}, "
+                "or make the state's shape a load among the `inputs`."
+            )
+        return bool(share > POOR[0])
+
+    def warn_if_poor(
+        self, suspects: Sequence[tuple[float | None, Instant]], mesh: FineMesh
+    ) -> bool:
+        """Judge the worst of some times and instants. Collective."""
+        assert self.largest is not None
+        suspected = [np.hypot(instant.sketched, self.drift(instant)) for _, instant in suspects]
+        time, instant = suspects[int(np.argmax(suspected))]
+        error = float(ratios(max(suspected), self._energy))
+        errors = mesh.confirmed(instant, self.largest, self.drift(instant), error)
+        if not (error > POOR[0] if errors is None else np.any(errors > POOR)):
+            return False
+        when = "" if time is None else f" at t = {time:.6g}"
+        amount = f"{error:.2g} in energy"
+        if errors is not None:
+            amount = f"{errors[0]:.2g} in energy, and up to {errors[1]:.2g} of its span in values"
+        cause = "The waves are too short for the model" if instant.waves else "It is too coarse"
+        warn(f"The response is poor: its error{when} is about {amount}. {cause}. {MORE_CELLS}.")
+        return True
