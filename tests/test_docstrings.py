@@ -10,6 +10,7 @@ from everyday import side
 from problems import box, diffusion
 
 import dolfinx_slod as slod
+from dolfinx_slod import runtime
 
 ERRORS_AND_RESULTS = {
     "SLODError",
@@ -21,6 +22,7 @@ ERRORS_AND_RESULTS = {
 }
 PUBLIC = [getattr(slod, name) for name in slod.__all__ if name not in ERRORS_AND_RESULTS]
 PUBLIC += [getattr(slod.study, name) for name in slod.study.__all__ if name.islower()]
+PUBLIC += [runtime]
 
 
 @pytest.mark.parametrize("item", PUBLIC, ids=lambda item: item.__name__)

@@ -97,7 +97,7 @@ class Modal(Coordinates):
 
     def turned(self, functionals: Scalars, order: int = 0) -> Scalars:
         """It has a row for each mode."""
-        return np.ascontiguousarray(_product(functionals, self._vectors[order]).T)
+        return _product(functionals, self._vectors[order]).T
 
     def read(self, states: Scalars, matrix: Scalars, order: int = 0) -> Scalars:
         """The modes that are left out give the conjugates."""

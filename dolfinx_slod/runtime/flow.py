@@ -64,6 +64,7 @@ class Flow:
         reaction: The reaction, if there is one.
         order: The highest derivative in time.
         coordinates: Those of its states.
+        pace: About the inverse of the time that the model takes to follow a load.
         batch: The number of steps to take at a time.
     """
 
@@ -75,6 +76,7 @@ class Flow:
         self.coordinates: Coordinates = (
             Modal(record, modes, waves=waves) if modes else Implicit(record, waves, reaction)
         )
+        self.pace = record.rate ** (1 / self.order)
         self.batch = _MODAL_BATCH if modes else _IMPLICIT_BATCH
 
         turned = self.coordinates.turned
@@ -120,6 +122,16 @@ class Flow:
             exposures = memory.exposure + np.cumsum(sketched**2 * forcing.lengths)
         results = states, outputs, sketched, slopes, rates, np.sqrt(squares), exposures
         return Batch(start, forcing, *results, memory, control)
+
+    def heading(self, instant: Instant) -> Instant:
+        """About the state that the loads of an instant would lead to, if they stayed for long."""
+        record = self.record
+        load = record.loads @ instant.amplitudes
+        if instant.source is not None:
+            samples = SampledSource(record.sampling, record.complex_numbers)(instant.source)
+            load = load + record.source_loads(samples)
+        x = self.coordinates.harmonic(np.array([self.pace]), load[None, : record.dim])
+        return Instant(Coordinates(record), x, instant.amplitudes, instant.outputs)
 
     def _tested(self, loads: Scalars) -> Scalars:
         """Rows of loads on V and the sketches, as loads on the coordinates and the sketches."""

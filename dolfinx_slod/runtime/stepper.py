@@ -86,6 +86,9 @@ class Stepper:
         (_, time, worst), present, watch = self._worst, self._present, self._watch
         self._worst = None
         watch.look([worst] if worst is present else [worst, present])
+        if present.age * self._flow.pace < 1:  # Its start is no measure of what is to come.
+            watch = copy(watch)
+            watch.look([self._flow.heading(worst)])
         suspects = [(time, worst), (self._began + self._lengths[0] * self._count, present)]
         self._warned = (
             self._warned

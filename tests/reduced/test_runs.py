@@ -138,6 +138,17 @@ def test_a_jump_of_a_condition_that_a_wave_cannot_follow_warns(built):
         stepper.step([0, 0, 3])
 
 
+@pytest.mark.parametrize("equation", ["heat", "wave"])
+def test_a_stepper_warns_of_fast_inputs_and_not_of_its_start(built, equation):
+    _, model = built(rough)
+    stepper = model.stepper(0.002, REST, equation)
+    for _ in range(130):
+        stepper.step([0, 1, REST], lambda x: 1 + 0 * x[0])
+    with pytest.warns(slod.SLODWarning, match="poor") as caught:
+        outputs = [stepper.step([0, 1, REST + 9 * (k % 2)]) for k in range(260)]
+    assert (len(caught), len(outputs)) == (1, 260)
+
+
 def test_a_number_one_row_and_a_steady_state_to_start_from(built):
     _, model = built(rough)
     plain = model.heat(TIMES, lambda t: [1, 2, 3], initial=lambda x: 2.5 + 0 * x[0])
