@@ -163,8 +163,8 @@ class _Eigenproblem:
     def _in_space(self, count: int) -> _Pairs:
         pencil, fine = self.pencil, self.pencil.fine
         coarse, shift = self._coarse_pencil(count, self._rtol)
-        rounds = _ROUNDS[direct_cost.is_cheap(fine, direct_cost.widest_cut(fine))]
-        pairs, certain = ritz.lowest_pairs(coarse, count, self._rtol, shift, rounds)
+        cheap = direct_cost.is_cheap(fine, direct_cost.widest_cut(fine))
+        pairs, certain = ritz.lowest_pairs(coarse, count, self._rtol, shift, _ROUNDS[cheap])
         values = pairs.values[:count] - shift
         margin = max(allowed_errors(values, self._rtol)[-1], *pencil.rounding_errors())
         if not certain and pencil.missed(values, margin):

@@ -8,9 +8,10 @@ Peterseim, Numer. Math. 130, 2015). Two numbers bound that error, and a few fine
 
 If λμ < 1, no eigenvalue below λ is missed, and each has a relative error of at most η² / (1 − λμ)
 (the quadratic residual bound of Mathias, SIAM J. Matrix Anal. Appl. 19, 1998). The first term in λμ
-of that series is measured on the error itself. Where the bound is too large, the space gets what it
-misses of those solutions, as in a block Davidson method. Where λμ < 1 stays in doubt, the caller
-must count the eigenvalues.
+of that series is measured on the error itself. A higher Ritz value may be off by half its distance
+from the last one that is wanted, so that it cannot sink below that. Where the bound is too large,
+the space gets what it misses of those solutions, as in a block Davidson method. Where it stays in
+doubt, the caller must count the eigenvalues.
 """
 
 from dataclasses import dataclass
@@ -46,6 +47,8 @@ _WELL_CONDITIONED = 0.05
 _NEGLIGIBLE = 0.3
 #: Beyond so many added functions for each pair, only those that the pairs use are kept.
 _RESTART = 4
+#: The bound looks at so many times the pairs that are corrected. Of the others it knows only μ.
+_WATCHED = 4
 #: In 1D, 2D and 3D: the functions for each pair at an error of 1e-3, and the power of the error
 #: by which those grow. The first few pairs need more than their share.
 _PER_PAIR = (4, 12.5, 32)
@@ -159,7 +162,7 @@ def lowest_pairs(
     unknowns = layout.comm.allreduce(layout.dof_count - len(layout.held))
     enrichment = Enrichment(system)
     rigid = int(system.problem.null_space.free.sum())  # These pairs are exact.
-    guards = 2 + count // 10  # Pairs beyond the last help it to converge.
+    guards = 2 + count // 10
     guarded = min(max(count, rigid) + guards, unknowns)
     excess = np.inf
     for round_ in range(rounds):
@@ -168,15 +171,14 @@ def lowest_pairs(
                 random_load(system.problem.operator, round_ * unknowns + k) for k in range(lacking)
             )
             enrichment.add(np.array([pencil.missed(load, enrichment) for load in loads]))
-        pairs = pencil.ritz(pencil.coarse.extended(enrichment.functions), guarded)
+        pairs = pencil.ritz(pencil.coarse.extended(enrichment.functions), _WATCHED * guarded)
         if len(pairs.trial) == unknowns:
             return pairs, True
         values = pairs.values
         last = values[:count][-1]
-        weights = np.append(np.zeros(rigid), allowed_errors(values - shift, rtol)[rigid:] ** -0.5)
-        excess, typical = pencil.largest_error(
-            pairs, weights * (np.arange(len(values)) < count), enrichment
-        )
+        allowed = allowed_errors(values[:count] - shift, rtol)
+        weights = _weights(values, allowed, rigid)
+        excess, typical = pencil.largest_error(pairs, weights, enrichment)
         crowding = 0.0
         if excess <= 1:
             crowding = pencil.crowding(enrichment, abs(last), round_)
@@ -184,11 +186,14 @@ def lowest_pairs(
         log(layout.comm, f"{len(pairs.trial)} functions: error {excess * rtol:.1e}")
         if excess <= 1 and len(values) >= count:
             # The solves behind the bound underrate a function that their preconditioner misses.
-            return pairs, crowding <= _CROWDED and system.least >= _WELL_CONDITIONED
+            clear = crowding <= min(_CROWDED, 1 - last / values[-1])
+            return pairs, clear and system.least >= _WELL_CONDITIONED
 
+        # The pairs just beyond the last help it to converge, so they are corrected as it is.
+        weights[count:guarded] = weights[:count][-1]
         corrections = _corrections(pencil, pairs, weights, enrichment)
         if len(enrichment.functions) > _RESTART * guarded:
-            used = pairs.vectors[len(pencil.coarse) :].T @ enrichment.functions
+            used = pairs.vectors[len(pencil.coarse) :, :guarded].T @ enrichment.functions
             enrichment = Enrichment(system)
             enrichment.add(used)
         enrichment.add(np.reshape(corrections, (-1, layout.dof_count)))
@@ -196,6 +201,16 @@ def lowest_pairs(
         f"rtol={rtol:g} was not reached in the coarse space. Ask for a larger `rtol` or fewer "
         "pairs, or use more `coarse` cells."
     )
+
+
+def _weights(values: Floats, allowed: Floats, rigid: int) -> Floats:
+    """What makes 1 of the largest residual that each pair may have. The `rigid` ones have none."""
+    last, higher = values[len(allowed) - 1], values[len(allowed) :]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slack = (higher - last) / 2 + allowed[-1]
+        weights = np.append(allowed**-0.5, last / higher / np.sqrt(slack))
+    weights[:rigid] = 0
+    return np.abs(weights)
 
 
 def _corrections(

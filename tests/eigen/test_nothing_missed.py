@@ -1,6 +1,7 @@
 """Spectra that a coarse space does not see, against dense or closed-form values."""
 
 import dolfinx.fem.petsc
+import generator_eigen
 import numpy as np
 import pytest
 import ufl
@@ -158,3 +159,10 @@ def test_the_ground_state_is_the_lowest_in_its_own_potential(make, strength):
     x = state.x.array.real[free]
     assert np.linalg.norm(vectors.T @ M @ x) == pytest.approx(1)
     assert x @ H @ x == pytest.approx(value)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [9067, 9091])
+def test_a_mode_whose_ritz_value_is_too_high_is_not_passed_over(seed):
+    """In these problems the space has a pore's mode, but puts it after the last one wanted."""
+    assert generator_eigen.excess(**generator_eigen.draw(seed)[0]) <= 1
