@@ -19,6 +19,8 @@ def padded(points: Floats) -> Floats:
 
 def numbers(given: Any, name: str, complex_numbers: bool) -> Scalars:
     """An array of real numbers, or of complex ones if those are allowed, or a refusal."""
+    if np.ma.is_masked(given):
+        raise SLODValueError(f"{name} has masked entries. Fill them in, as by interpolation.")
     try:
         values = np.asarray(given)
     except ValueError as error:

@@ -283,8 +283,17 @@ class Discretization:
 
         As in DOLFINx, the last condition wins.
         """
+        return self._set_in_turn(self.dirichlet, only)
+
+    def own_values(self, condition: fem.DirichletBC) -> Scalars:
+        """Those that one condition would give if it were the last."""
+        return self._set_in_turn([*self.dirichlet, condition], [condition])
+
+    def _set_in_turn(
+        self, conditions: Sequence[fem.DirichletBC], only: Sequence[fem.DirichletBC] | None
+    ) -> Scalars:
         scratch = self._template.x.array
-        for bc in self.dirichlet:
+        for bc in conditions:
             bc.set(scratch, alpha=float(only is None or any(bc is each for each in only)))
         values = self._agreed(scratch[self._given_fixed]) if self.joining else scratch[self.fixed]
         return self._finite(self.narrowed(values), "The Dirichlet data", self.fixed)

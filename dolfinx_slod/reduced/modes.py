@@ -39,6 +39,9 @@ def with_modes(projection: Projection, record: Record) -> Record:
     if basis is None or basis.values[0] < -_NEGATIVE * record.rate:
         return record
 
+    if not projection.shifted:  # Rounding errors would make a free body decay or grow, in the end.
+        basis.values[: len(record.null_space.free)] = 0
+
     def complex_modes(order: int) -> ComplexModes | None:
         rows = order * record.dim
         needed = _ARRAYS * record.loads.itemsize * rows**2

@@ -12,11 +12,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod.arrays import Floats, Scalars
-from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.errors import SLODTypeError, SLODValueError, warn
 from dolfinx_slod.fem import forms
 from dolfinx_slod.fem.discretization import Discretization
 from dolfinx_slod.fem.points import PointValues
 from dolfinx_slod.fem.types import DirichletBC
+from dolfinx_slod.partition.exchange import anywhere
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Ports:
         outputs: A row for each output, with the weights of the dofs.
         input_names: The keys of the inputs, if they were a dictionary.
         output_names: Those of the outputs.
-        changed: Whether a form among them, or a condition that stays, has other values by now.
+        changed: Whether a form among them, or a condition, has other values by now.
     """
 
     loads: Scalars
@@ -57,7 +58,7 @@ class Ports:
             if not isinstance(item, DirichletBC):
                 loads[k] = fine.load_from_array(vector(item, f"Input {label!r}"))
             elif any(item is bc for bc in fine.bcs):
-                values[k] = fine.boundary_values([item])
+                values[k] = _condition_values(fine, item, label)
             else:
                 raise SLODValueError(
                     f"Input {label!r} is a condition that is not in `bcs`. Add it there."
@@ -66,10 +67,11 @@ class Ports:
         labelled = zip(output_names or count(), outputs, strict=False)
         weights = [vector(item, f"Output {label!r}") for label, item in labelled]
         steady = fine.boundary_values(staying)
+        present = fine.boundary_values()
         digests = fine.digests(inputs + outputs)
 
         def changed() -> bool:
-            moved = not np.array_equal(fine.boundary_values(staying), steady)
+            moved = not np.array_equal(fine.boundary_values(), present)
             return fine.comm.allreduce(moved or fine.digests(inputs + outputs) != digests, MPI.LOR)
 
         return cls(
@@ -80,6 +82,18 @@ class Ports:
             output_names,
             changed,
         )
+
+
+def _condition_values(fine: Discretization, condition: DirichletBC, label: Any) -> Scalars:
+    """Where two conditions meet, the later wins. One that others cover whole adds to them."""
+    for values in (fine.boundary_values([condition]), fine.own_values(condition)):
+        if anywhere(fine.comm, values):
+            return values
+    warn(
+        f"Input {label!r} is a condition whose values are zero, so its amplitude does nothing. "
+        "Give it the value 1, and the amplitude is then its value."
+    )
+    return values
 
 
 def _names(items: Any, name: str) -> list[str | int] | None:

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Scalars, ratios
 from dolfinx_slod.callables import numbers
-from dolfinx_slod.errors import SLODTypeError, SLODValueError
+from dolfinx_slod.errors import SLODTypeError, SLODValueError, warn
 from dolfinx_slod.runtime.record import Record
 
 #: A function of t is called so often before its results are packed into an array.
 _CALLS = 2**14
+#: If straight lines miss more than this share of such a function, it is not resolved.
+_UNRESOLVED = 0.1
 
 
 def real_list(given: Any, name: str, example: str) -> Floats:
@@ -50,8 +52,7 @@ def amplitudes_in_time(given: Any, times: Floats, record: Record) -> Scalars:
     inputs = record.inputs
     if callable(given):
         require_function(given, "`amplitudes`", "t")
-        pieces = np.array_split(times, 1 + len(times) // _CALLS)
-        values = np.concatenate([_numbers(list(map(given, t.tolist())), record) for t in pieces])
+        values = _called(given, times, record)
     else:
         values = _numbers(given, record)
         if np.atleast_2d(values).shape == (1, inputs):
@@ -64,6 +65,24 @@ def amplitudes_in_time(given: Any, times: Floats, record: Record) -> Scalars:
             f"with {inputs} values."
         )
     return _completed(values)
+
+
+def warn_if_not_linear(given: Any, times: Floats, rows: Scalars, record: Record) -> None:
+    """Warn if a function of t does between the times what its `rows` at them do not show."""
+    if not callable(given) or len(times) == 1:
+        return
+    lengths = np.diff(times)
+    found = _called(given, times[:-1] + lengths / 2, record).reshape(len(lengths), record.inputs)
+    assumed = (rows[:-1, :-1] + rows[1:, :-1]) / 2
+    shares = ratios(
+        lengths @ np.abs(found - assumed), lengths @ np.abs([found, assumed]).max(axis=0)
+    )
+    if np.any(shares > _UNRESOLVED):
+        warn(
+            f"The `times` do not resolve the amplitude of input {shares.argmax()}: straight lines "
+            f"between them miss about {min(shares.max(), 1):.0%} of it. Give closer `times`. "
+            "For a switch, put a time at it and pass `hold=True`."
+        )
 
 
 def steady_amplitudes(given: Any, record: Record) -> tuple[Scalars, bool]:
@@ -119,6 +138,16 @@ def _takes(function: Any, count: int) -> bool:
     except ValueError:  # A compiled function may not tell.
         pass
     return True
+
+
+def _called(function: Callable[[float], Any], times: Floats, record: Record) -> Scalars:
+    """Its value at each time. That is copied, since it may be one array that is filled anew."""
+    pieces = np.array_split(times, 1 + len(times) // _CALLS)
+    values = (
+        [numbers(function(t), "`amplitudes`", True).copy() for t in piece.tolist()]
+        for piece in pieces
+    )
+    return np.concatenate([_numbers(rows, record) for rows in values])
 
 
 def _numbers(given: Any, record: Record) -> Scalars:

@@ -16,10 +16,17 @@ from dolfinx_slod.runtime.recurrence import Loads, Recurrence
 
 
 class Control(NamedTuple):
-    """What adaptive steps remember: the length of the last, and the largest state so far."""
+    """What adaptive steps remember.
+
+    Attributes:
+        length: That of the last step.
+        peak: The largest distance so far of a state from the `origin`. No level enters it.
+        origin: The first state.
+    """
 
     length: float = np.inf
     peak: float = 0.0
+    origin: Scalars | None = None
 
 
 class Coordinates:

@@ -6,7 +6,8 @@ order 3 decides how often each of the user's steps is halved.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from contextlib import suppress
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -31,11 +32,13 @@ _STAGES = (
 )
 _EMBEDDED = (59 / 48, -17 / 96, 225 / 32, -85 / 12, 0)
 _ERROR = np.array([*_STAGES[-1], _DIAGONAL]) - _EMBEDDED
-#: The error of one step, beside the largest state so far. That of heat decays; that of waves stays.
+#: A step's error, beside the largest change so far. That of heat decays; that of waves stays.
 _HEAT_TOLERANCE = 3e-4
 _WAVE_TOLERANCE = 2e-5
+#: Below this share of the state, an error is that of rounding or of Newton's method.
+_ROUNDING = 1e-9
 #: A step is halved at most so often.
-_DEEPEST = 20
+_DEEPEST = 48
 #: So many factorizations are kept.
 _KEPT = 6
 #: The share of the slow rate by which the mass counts in the norm, so that constants have one.
@@ -63,7 +66,7 @@ class Implicit(Coordinates):
     ) -> tuple[Scalars, Control]:
         """The states after each step."""
         states = []
-        control = Control(control.length, max(control.peak, self._size(state)))
+        control = Control(origin=state) if control.origin is None else control
         for k, length in enumerate(forcing.lengths):
             if loads.impulses is not None:
                 state = np.array([state[0], state[1] + self.state([loads.impulses[k]])[0]])
@@ -95,12 +98,13 @@ class Implicit(Coordinates):
         share = 2.0 ** round(np.log2(min(control.length / length, 1)))
         done, reached = 0.0, control.peak
         while done < 1:
-            try:
-                new, error = self._step(state, done, share, length, loads, amplitudes)
-                peak = max(reached, self._size(new))
-            except NewtonError:
-                new, error, peak = state, np.inf, reached
-            if not error <= tolerance * peak:
+            new, error = state, np.inf
+            if not self._outgrows(state, share * length, np.array([1 - done, done]) @ amplitudes):
+                with suppress(NewtonError):
+                    new, error = self._step(state, done, share, length, loads, amplitudes)
+            peak = max(reached, self._size(new - control.origin))
+            allowed = max(tolerance * peak, _ROUNDING * self._size(state))
+            if not error <= allowed:
                 reached = peak if np.isfinite(peak) and not reached else reached
                 share /= 2
                 if share < 2.0**-_DEEPEST:
@@ -108,9 +112,34 @@ class Implicit(Coordinates):
                 continue
             state, reached = new, peak
             done += share
-            if error <= tolerance * peak / 32 and done % (2 * share) in (0, 1):
+            if error <= allowed / 32 and done % (2 * share) in (0, 1):
                 share *= 2
-        return state, Control(share * length, reached)
+        return state, Control(share * length, reached, control.origin)
+
+    def _outgrows(self, state: Scalars, length: float, amplitudes: Scalars) -> bool:
+        """Whether a reaction lets some function grow by more than e within a step.
+
+        An L-stable method would damp that function, and its estimate of the error with it.
+        """
+        if self._reaction is None:
+            return False
+        extended, dim = self.record.state(state[0], amplitudes), self.record.dim
+        if not length * self._reaction.fastest_growth(extended) * self._lightest > 1:
+            return False
+        slopes = self._stiffness + self._reaction.jacobian(extended)[:dim, :dim]
+        matrix = (self._mass + length * slopes).toarray()
+        try:
+            np.linalg.cholesky(matrix + matrix.conj().T)
+        except np.linalg.LinAlgError:
+            return True
+        return False
+
+    @cached_property
+    def _lightest(self) -> float:
+        """About the largest ratio of ∫ u² to the mass."""
+        sampling, dim = self.record.sampling, self.record.dim
+        plain = sampling.weighted_mass(np.ones(len(sampling.points) * sampling.components))
+        return float(np.abs(plain.diagonal()[:dim] / self._mass.diagonal()).max())
 
     def _step(
         self,

@@ -205,6 +205,8 @@ class Model:
             arguments.require_function(source, "`source`", "x", "t")
             times = arguments.checked_times(times)
             rows = arguments.amplitudes_in_time(amplitudes, times, record)
+            if not hold:
+                arguments.warn_if_not_linear(amplitudes, times, rows, record)
         mesh.require_agreed("`times` and `amplitudes`", times, rows)
         numbers = len(times) * len(record.outputs) + min(len(times), MOST_STATES) * record.dim
         mesh.require_memory(2 * rows.itemsize * numbers, "Take fewer `times` in one run.")

@@ -11,6 +11,8 @@ from dolfinx_slod.runtime.factors import factorized
 
 #: Newton's method ends with a step below this share of the solution.
 _CONVERGED = 1e-10
+#: Or with one below this share that rounding errors keep from shrinking.
+_STALLED = 1e-7
 #: A factorization is kept while each step is at most this share of the one before.
 _CONTRACTION = 0.25
 _MOST_STEPS = 100
@@ -58,6 +60,8 @@ class Newton:
                 return x - step
             damping = 1.0
             following = self._correction(residual(x - step))
+            if fresh and size / 2 < self._size(following) <= _STALLED * self._size(x):
+                return x - step
             while fresh and not self._size(following) < (1 - damping / 4) * size:
                 damping /= 2
                 if damping < _LEAST_DAMPING:

@@ -57,6 +57,10 @@ class Reaction:
         with np.errstate(invalid="ignore"):  # Newton's method steps back from infinite values.
             return self.sampling.integrate(values)
 
+    def fastest_growth(self, state: Scalars) -> float:
+        """The largest value of −g′."""
+        return float(-self.g.slopes(self.sampling.project(state)).real.min())
+
     def jacobian(self, state: Scalars) -> sparse.csr_array:
         """The matrix of ∫ g′(u) φ v dx."""
         return self.sampling.weighted_mass(self.g.slopes(self.sampling.project(state)))

@@ -25,7 +25,7 @@ from dolfinx_slod.runtime.sampling import Sampling
 #: A state that varies by less than this share of its size is a constant.
 _VARIATION = 1e-4
 #: An energy below this share of what the values would have with random signs is rounding error.
-_ROUNDING = 1e-10
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy
+from dolfinx import fem
 from models import SMALL, TIMES, convection, dashpots, insulated, pulses, rough, wandering
-from problems import box, diffusion
+from problems import box, constant, diffusion
 from ufl import dx, inner
 
 import dolfinx_slod as slod
@@ -26,10 +27,11 @@ def sample_model():
     """The model in SAMPLE: a rod of length 1 that is held at both ends, with a dashpot."""
     problem = diffusion(box(60, "interval"))
     u, v = problem.arguments
-    ports = {"inputs": {"heater": problem.L, 7: problem.bcs[0]}, "outputs": {"middle é": 0.5}}
+    ends = fem.dirichletbc(constant(problem.mesh, 1), problem.bcs[0].dof_indices()[0], problem.V)
+    ports = {"inputs": {"heater": problem.L, 7: ends}, "outputs": {"middle é": 0.5}}
     x = slod.coefficient_from_array(problem.mesh, [1, 0, 0])
     forms = {"m": inner(u, v) * dx, "damping": x * inner(u, v) * dx}
-    return slod.ReducedModel(problem.a, bcs=problem.bcs, coarse=4, **forms, **ports)
+    return slod.ReducedModel(problem.a, bcs=[ends], coarse=4, **forms, **ports)
 
 
 @pytest.fixture
@@ -63,6 +65,7 @@ def test_the_sample_of_format_1_gives_closed_forms():
     model = load(SAMPLE)
     assert (model.input_names, model.output_names) == (["heater", 7], ["middle é"])
     assert model.solve([1, 0]).outputs == pytest.approx([1 / 8], rel=1e-4)
+    assert model.solve([0, 3]).outputs == pytest.approx([3])
     rate = np.pi**2
     expected = 1 / 8 - 4 / np.pi**3 * np.exp(-0.3 * rate)
     assert model.heat([0, 0.3], [1, 0]).outputs[1] == pytest.approx([expected], rel=1e-3)
