@@ -33,7 +33,9 @@ def with_modes(projection: Projection, record: Record) -> Record:
     comm, matrices = projection.comm, record.matrices
     if record.dim > _LARGEST_DENSE:
         return record
-    symmetric = is_hermitian(matrices["stiffness"], matrices["norm"])
+    symmetric = is_hermitian(
+        matrices["stiffness"], matrices["norm"] + record.rate * matrices["mass"]
+    )
     stiffness = matrices["stiffness" if symmetric else "norm"]
     basis = Spectrum.of(comm, stiffness, matrices["mass"], record.rate)
     if basis is None or basis.values[0] < -_NEGATIVE * record.rate:
@@ -64,13 +66,15 @@ def _rayleigh_dampings(projection: Projection, values: Floats) -> Floats | None:
         return np.zeros(len(values))
     comm = projection.comm
     forms = [projection.terms[name].operator.matrices for name in ("mass", "stiffness", "damping")]
-    gram = comm.allreduce(np.array([[np.vdot(a, b).real for b in forms] for a in forms[:2]]))
-    scales = gram.diagonal() ** -0.5
+    sizes = np.abs(forms[2]).max(axis=(1, 2), keepdims=True)
+    weights = np.where(sizes > 0, sizes, np.inf) ** -2  # Soft elements count as much as stiff ones.
+    products = [[np.vdot(weights * a, b).real for b in forms] for a in forms[:2]]
+    gram = comm.allreduce(np.array(products))
+    scales = np.where(gram.diagonal() > 0, gram.diagonal(), 1) ** -0.5
     scaled = scales[:, None] * gram[:, :2] * scales
     alpha, beta = scales * np.linalg.lstsq(scaled, scales * gram[:, 2])[0]
     mass, stiffness, damping = forms
-    misfits = np.abs(damping - alpha * mass - beta * stiffness).max(axis=(1, 2))
-    fits = bool(np.all(misfits <= _ROUNDING * np.abs(damping).max(axis=(1, 2))))
+    fits = bool(np.all(np.abs(damping - alpha * mass - beta * stiffness) <= _ROUNDING * sizes))
     return alpha + beta * values if comm.allreduce(fits, op=MPI.LAND) else None
 
 

@@ -20,9 +20,8 @@ _LAPACK_ARRAYS = (2, 4)
 
 
 def is_hermitian(matrix: sparse.csr_array, norm: sparse.csr_array) -> bool:
-    """Whether a matrix is, up to rounding errors on the scale of a `norm`."""
-    sizes = np.abs(norm.diagonal())
-    scales = sparse.diags_array(np.maximum(sizes, _HERMITIAN * np.median(sizes)) ** -0.5)
+    """Whether a matrix is, up to rounding errors on the scale of a definite `norm`."""
+    scales = sparse.diags_array(np.abs(norm.diagonal()) ** -0.5)
     return bool(abs(scales @ (matrix - matrix.conj().T) @ scales).max() <= _HERMITIAN)
 
 

@@ -90,3 +90,12 @@ def test_a_body_at_rest_gives_no_warning():
     problem = diffusion(box(64), 100 ** random_values(32))
     model = slod.ReducedModel(problem.a, mass(problem), outputs=[problem.L], coarse=(10, 10))
     assert model.wave([0, 1, 2], initial=300).outputs == pytest.approx(300)
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_units_and_contrast_leave_the_steps_exact(held):
+    problem = diffusion(box(32, "quadrilateral", 1e-3), 1e6 * 1e5 ** random_values(16))
+    m = mass(problem, 8000)
+    options = {"damping": 4e4 * m + 5e-8 * problem.a, "bcs": problem.bcs * held}
+    record = slod.ReducedModel(problem.a, m, inputs=[problem.L], **options)._record
+    assert record.modes.dampings == pytest.approx(4e4 + 5e-8 * record.modes.values)

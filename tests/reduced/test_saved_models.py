@@ -185,6 +185,7 @@ numpy.save("outputs.npy", load("model.npz").{run})
 
 @pytest.mark.complex_build
 @pytest.mark.parametrize(("make", "equation"), [(convection, "heat"), (dashpots, "wave")])
+@pytest.mark.filterwarnings("ignore::dolfinx_slod.SLODWarning")
 def test_complex_data_is_two_real_runs(built, make, equation, path):
     built(make)[1].save(path)
     run = getattr(load(path), equation)
