@@ -308,7 +308,7 @@ class Discretization:
 
     def interpolated(self, u: fem.Function | Callable[[Floats], Any], name: str) -> Scalars:
         """The dofs of a function of this space, or of the interpolant of a function of x."""
-        if isinstance(u, fem.Function) or not callable(u):
+        if isinstance(u, ufl.core.expr.Expr | ufl.Form) or not callable(u):
             return self.values(u, name)
         with collective(self.comm):
             values = evaluated(u, padded(self.node_points()), self.components, name, COMPLEX)

@@ -71,7 +71,7 @@ class FineMesh:
 
     def field(self, given: Any, name: str) -> Field:
         """An initial state that is no number."""
-        raise _absent(f"An {name} that is neither a number nor a `Response` of this model")
+        raise _absent(f"A field as {name}")
 
     def function(self, instant: Instant) -> Any:
         """A state as a `Function`."""

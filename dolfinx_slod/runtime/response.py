@@ -41,7 +41,7 @@ class Response:
         self._states, self._mesh, self._watch = states, mesh, watch
         self._rows = 0 if single else slice(None)
         self.times: Floats | None = times
-        self.outputs: Scalars = states.outputs[self._rows]
+        self.outputs: Scalars = states.outputs[self._rows].copy()  # The user may change it.
 
     def __repr__(self) -> str:
         """The numbers of states and outputs."""

@@ -56,6 +56,10 @@ class Stepper:
         rows = arguments.one_row(amplitudes, self._flow.record)
         times = self._began + self._lengths * (self._count, self._count + 1)
         forcing = Forcing(times, self._lengths, rows, rows, arguments.held_source(source))
+        checked = (self._count + 1) % _CHECKED == 0 or (self._count + 1).bit_count() == 1
+        if checked:
+            self._mesh.require_unchanged()
+            self._mesh.require_agreed("`amplitudes`", rows)
         start = self._present or self._start.instant(rows[0])
         batch = self._flow.advance(start, forcing, self._sampled)
         self._present = present = batch.instant()
@@ -64,23 +68,23 @@ class Stepper:
         error = present.sketched**2 + present.drift**2
         if self._worst is None or error > self._worst[0]:
             self._worst = error, times[1], present
-        if self._count % _CHECKED == 0 or self._count.bit_count() == 1:
-            self._check()
+        if checked:
+            self._judge()
         return batch.outputs[0]
 
     @property
     def response(self) -> Response:
         """A `Response` of the present time alone. Take it on all ranks."""
-        self._check()
+        self._mesh.require_unchanged()
+        self._judge()
         rest = arguments.one_row(None, self._flow.record)
         present = self._present or self._start.earlier or self._start.instant(rest[0])
         times = self._began + self._lengths * self._count
         states = Trajectory(self._flow, Forcing.of(times, rest, None, hold=True), present)
         return Response(states, self._mesh, copy(self._watch), times)
 
-    def _check(self) -> None:
+    def _judge(self) -> None:
         """Judge the steps since the last check, without a solve on the mesh."""
-        self._mesh.require_unchanged()
         if self._worst is None or self._present is None:
             return
         (_, time, worst), present, watch = self._worst, self._present, self._watch

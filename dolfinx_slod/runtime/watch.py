@@ -88,6 +88,8 @@ class Watch:
         amount = f"{error:.2g} in energy"
         if errors is not None:
             amount = f"{errors[0]:.2g} in energy, and up to {errors[1]:.2g} of its span in values"
-        cause = "The waves are too short for the model" if instant.waves else "It is too coarse"
+        cause = (
+            "The waves are too short for the model" if instant.waves else "The model is too coarse"
+        )
         warn(f"The response is poor: its error{when} is about {amount}. {cause}. {MORE_CELLS}.")
         return True

@@ -157,8 +157,9 @@ def test_a_number_one_row_and_a_steady_state_to_start_from(built):
     assert brief.estimate_error(1) == pytest.approx(plain.estimate_error(1), rel=0.2)
     assert np.all(brief.function(0).x.array == 2.5)
     steady = model.solve([1, 2, 3])
+    steady.outputs -= 1
     for run in (model.heat, model.wave):
-        assert same(run(TIMES, [1, 2, 3], initial=steady).outputs, steady.outputs)
+        assert same(run(TIMES, [1, 2, 3], initial=steady).outputs, steady.outputs + 1)
 
 
 @pytest.mark.parametrize("make", [insulated, lambda: rayleigh(held=False)])
@@ -273,6 +274,7 @@ def test_a_stepper_notices_a_changed_coefficient():
         (lambda model, _: model.heat(SHORT, lambda: ROWS), r"function of \(t\)"),
         (lambda model, given: model.heat(SHORT, source=given["m"]), "one of the `inputs`"),
         (lambda model, _: model.heat(SHORT, initial=np.nan), "`initial` is NaN"),
+        (lambda model, given: model.heat(SHORT, initial=given["m"]), "must be a dolfinx"),
         (lambda model, _: model.frequency_response([1j]), "must list real"),
         (lambda model, _: model.solve().evaluate([(2, 0.5)]), "Point 0.*outside"),
         (lambda model, _: model.solve().evaluate(np.zeros((2, 5))), "Transpose"),
