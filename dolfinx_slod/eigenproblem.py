@@ -28,7 +28,7 @@ from dolfinx_slod.linalg.elimination import NotDefiniteError
 from dolfinx_slod.linalg.petsc import COMPLEX
 from dolfinx_slod.partition.labels import Coarse
 from dolfinx_slod.reduced import terms
-from dolfinx_slod.resources import TooLargeError, blas_threads, require_memory
+from dolfinx_slod.resources import TooLargeError, blas_threads, fits_in_memory, require_memory
 from dolfinx_slod.runtime.reaction import Pointwise
 from dolfinx_slod.solve.system import NotReachedError
 from dolfinx_slod.space import SLODSpace
@@ -163,8 +163,9 @@ class _Eigenproblem:
     def _in_space(self, count: int) -> _Pairs:
         pencil, fine = self.pencil, self.pencil.fine
         coarse, shift = self._coarse_pencil(count, self._rtol)
-        cheap = direct_cost.is_cheap(fine, direct_cost.widest_cut(fine))
-        pairs, certain = ritz.lowest_pairs(coarse, count, self._rtol, shift, _ROUNDS[cheap])
+        rounds = _ROUNDS[direct_cost.is_cheap(fine, direct_cost.widest_cut(fine))]
+        fits = fits_in_memory(fine.comm, direct_cost.factor_bytes(fine))
+        pairs, certain = ritz.lowest_pairs(coarse, count, self._rtol, shift, rounds, countable=fits)
         values = pairs.values[:count] - shift
         margin = max(allowed_errors(values, self._rtol)[-1], *pencil.rounding_errors())
         if not certain and pencil.missed(values, margin):

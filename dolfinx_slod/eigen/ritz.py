@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_slod.arrays import Floats, Scalars
+from dolfinx_slod.arrays import Floats, Scalars, ratios
 from dolfinx_slod.eigen.fine import allowed_errors
 from dolfinx_slod.errors import log
 from dolfinx_slod.reduced.enrichment import Enrichment
@@ -47,7 +47,7 @@ _WELL_CONDITIONED = 0.05
 _NEGLIGIBLE = 0.3
 #: Beyond so many added functions for each pair, only those that the pairs use are kept.
 _RESTART = 4
-#: The bound looks at so many times the pairs that are corrected. Of the others it knows only μ.
+#: Without a count, the bound looks at so many times the pairs. Of the others it knows only μ.
 _WATCHED = 4
 #: In 1D, 2D and 3D: the functions for each pair at an error of 1e-3, and the power of the error
 #: by which those grow. The first few pairs need more than their share.
@@ -125,8 +125,8 @@ class CoarsePencil:
         )
         return _SAFETY * float(np.linalg.norm(combination)), float(mass / energy)
 
-    def crowding(self, enrichment: Enrichment, value: float, seed: int) -> float:
-        """A bound on λμ for the eigenvalue λ = `value`.
+    def crowding(self, enrichment: Enrichment, value: float, seed: int, enough: float) -> float:
+        """A bound on λμ for the eigenvalue λ = `value`, which is tightened until it is `enough`.
 
         The power method converges from below, and slowly if many functions nearly have μ. But its
         random start holds about 1 of each function, so k steps make it grow by at least about μᵏ.
@@ -141,15 +141,17 @@ class CoarsePencil:
             size = norms.total(function)
             growth *= size
             bound = growth ** (1 / steps)
-            if bound <= _UNCROWDED or size > _CROWDED:
+            if bound <= enough or size > _CROWDED:
                 break
         return max(bound, size)
 
 
 def lowest_pairs(
-    pencil: CoarsePencil, count: int, rtol: float, shift: float, rounds: int
+    pencil: CoarsePencil, count: int, rtol: float, shift: float, rounds: int, *, countable: bool
 ) -> tuple[RitzPairs, bool]:
     """At least `count` pairs, of which that many have λ − `shift` within `rtol`. Collective.
+
+    If the eigenvalues are `countable`, that is cheaper than to bound the higher pairs.
 
     Returns:
         The pairs, and whether the bound leaves no doubt that none is missing.
@@ -164,6 +166,7 @@ def lowest_pairs(
     rigid = int(system.problem.null_space.free.sum())  # These pairs are exact.
     guards = 2 + count // 10
     guarded = min(max(count, rigid) + guards, unknowns)
+    watched = guarded if countable else _WATCHED * guarded
     excess = np.inf
     for round_ in range(rounds):
         if (lacking := guarded - len(pencil.coarse) - len(enrichment.functions)) > 0:
@@ -171,27 +174,31 @@ def lowest_pairs(
                 random_load(system.problem.operator, round_ * unknowns + k) for k in range(lacking)
             )
             enrichment.add(np.array([pencil.missed(load, enrichment) for load in loads]))
-        pairs = pencil.ritz(pencil.coarse.extended(enrichment.functions), _WATCHED * guarded)
+        pairs = pencil.ritz(pencil.coarse.extended(enrichment.functions), watched)
         if len(pairs.trial) == unknowns:
             return pairs, True
         values = pairs.values
         last = values[:count][-1]
         allowed = allowed_errors(values[:count] - shift, rtol)
         weights = _weights(values, allowed, rigid)
-        excess, typical = pencil.largest_error(pairs, weights, enrichment)
+        corrected = weights * (np.arange(len(values)) < count) if countable else weights
+        excess, typical = pencil.largest_error(pairs, corrected, enrichment)
         crowding = 0.0
         if excess <= 1:
-            crowding = pencil.crowding(enrichment, abs(last), round_)
+            tolerable = 1 - ratios(excess * last * typical, 1 - excess)
+            enough = min(tolerable, _UNCROWDED) if tolerable > 0 else _UNCROWDED
+            crowding = pencil.crowding(enrichment, abs(last), round_, enough)
             excess *= 1 + last * typical / max(1 - crowding, 1 - _CROWDED)
         log(layout.comm, f"{len(pairs.trial)} functions: error {excess * rtol:.1e}")
         if excess <= 1 and len(values) >= count:
             # The solves behind the bound underrate a function that their preconditioner misses.
-            clear = crowding <= min(_CROWDED, 1 - last / values[-1])
+            unbounded = values[min(count, len(values) - 1) if countable else -1]
+            clear = crowding <= min(_CROWDED, 1 - last / unbounded)
             return pairs, clear and system.least >= _WELL_CONDITIONED
 
         # The pairs just beyond the last help it to converge, so they are corrected as it is.
-        weights[count:guarded] = weights[:count][-1]
-        corrections = _corrections(pencil, pairs, weights, enrichment)
+        corrected[count:guarded] = weights[:count][-1]
+        corrections = _corrections(pencil, pairs, corrected, enrichment)
         if len(enrichment.functions) > _RESTART * guarded:
             used = pairs.vectors[len(pencil.coarse) :, :guarded].T @ enrichment.functions
             enrichment = Enrichment(system)

@@ -163,6 +163,8 @@ def test_the_ground_state_is_the_lowest_in_its_own_potential(make, strength):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", [9067, 9091])
-def test_a_mode_whose_ritz_value_is_too_high_is_not_passed_over(seed):
+@pytest.mark.parametrize("countable", [True, False])
+def test_a_mode_whose_ritz_value_is_too_high_is_not_passed_over(seed, countable, monkeypatch):
     """In these problems the space has a pore's mode, but puts it after the last one wanted."""
+    monkeypatch.setattr(slod.eigenproblem, "fits_in_memory", lambda *_: countable)
     assert generator_eigen.excess(**generator_eigen.draw(seed)[0]) <= 1
