@@ -38,7 +38,7 @@ _ACCURACY = 0.1
 #: A bound on λμ above this leaves doubt, and one below that needs no further step.
 _CROWDED = 0.9
 _UNCROWDED = 0.6
-_MOST_POWER_STEPS = 16
+_MOST_POWER_STEPS = 32
 #: A random start holds less than this of a given function once in a thousand times.
 _LEAST_START = 1e-3
 #: The bound is trusted if the preconditioned matrix has no eigenvalue below this.

@@ -69,15 +69,12 @@ class Recurrence:
             growth, early, late = self._weights(lengths[:, None])
         else:  # Rounded, so that equal steps share their weights.
             growth, early, late = self._equal_weights(float(f"{lengths.mean():.12e}"))
-        dtype = np.result_type(state, growth, loads.early, loads.late)
-        states = np.empty((len(lengths), *state.shape), dtype)
-        for step, new in enumerate(states):  # One step at a time stays in the processor's cache.
-            k = step % len(growth)
-            np.multiply(early[k], loads.early[step], out=new)
-            new += late[k] * loads.late[step]
-            if loads.impulses is not None:
-                new += growth[k, -1] * loads.impulses[step]
-            for factors, row in zip(growth[k], state, strict=True):
+        states = early * loads.early[:, None] + late * loads.late[:, None]
+        if loads.impulses is not None:
+            states = states + growth[:, -1] * loads.impulses[:, None]
+        states = states.astype(np.result_type(states, state), copy=False)
+        for step, new in enumerate(states):
+            for factors, row in zip(growth[step % len(growth)], state, strict=True):
                 new += factors * row
             state = new
         return states
