@@ -25,7 +25,7 @@ FURTHER = [
     "solve/test_weak_terms.py",
     "reduced/test_model.py",
     "reduced/test_reaction.py",
-    "reduced/test_ranks.py",
+    "reduced/test_any_ranks.py",
     "eigen/test_eigenpairs.py::test_multiple_values_and_their_functions",
     "eigen/test_eigenpairs.py::test_the_ground_state_in_a_box",
     "construct/test_update.py::test_a_loaded_space",

@@ -26,7 +26,7 @@ from dolfinx_slod.partition.broken import BrokenLayout
 _FILL = {1: 1, 2: 3, 3: 1}
 #: By dimension, the share of a coarse cell's width by which exact subdomains reach beyond it.
 _OVERLAP = {1: 0.1, 2: 0.15, 3: 0.1}
-#: A pivot below this share of the diagonal is a resonance of the dofs before it, and is shifted.
+#: A pivot below this share of the least row is a resonance of the dofs before it, and is shifted.
 _LEAST_PIVOT = 1e-12
 
 
@@ -82,8 +82,8 @@ class Smoother:
 
 def _scale_pivoting(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
     """Put the least pivot of the subdomains' LU in the units of the matrix. PETSc's is absolute."""
-    diagonal = np.abs(matrix.getDiagonal().array)
-    least = _LEAST_PIVOT * diagonal[diagonal > 0].min(initial=1.0)
+    sizes = abs(petsc.owned_rows(matrix)).sum(axis=1)  # The diagonal may vanish.
+    least = _LEAST_PIVOT * sizes[sizes > 0].min(initial=1.0)
     for solver in pc.getASMSubKSP():
         solver.getPC().setFactorPivot(least)
         solver.getPC().setFactorShift(amount=least)
