@@ -13,7 +13,6 @@ from dolfinx_slod.fem.quadrature import Quadrature
 from dolfinx_slod.reduced.projection import Projection
 from dolfinx_slod.runtime.instant import Instant
 from dolfinx_slod.runtime.reaction import Pointwise
-from dolfinx_slod.runtime.sampling import SampledSource
 from dolfinx_slod.solve.sketch import split_solution
 
 #: The accuracy of an estimate.
@@ -38,7 +37,7 @@ def _residual(projection: Projection, instant: Instant, values: Scalars) -> Scal
     sampled = trial.restrict(load)
     if instant.source is not None:
         source = problem.fine.interpolated(instant.source, "`source`")
-        samples = SampledSource(record.sampling, record.complex_numbers)(instant.source)
+        samples = record.sampler()(instant.source)
         load = load + weighted(projection.unit_mass(source))
         sampled = sampled + record.sampling.integrate(samples)
     if instant.reaction is not None:

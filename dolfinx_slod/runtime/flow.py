@@ -128,7 +128,7 @@ class Flow:
         record = self.record
         load = record.loads @ instant.amplitudes
         if instant.source is not None:
-            samples = SampledSource(record.sampling, record.complex_numbers)(instant.source)
+            samples = record.sampler()(instant.source)
             load = load + record.source_loads(samples)
         x = self.coordinates.harmonic(np.array([self.pace]), load[None, : record.dim])
         return Instant(Coordinates(record), x, instant.amplitudes, instant.outputs)

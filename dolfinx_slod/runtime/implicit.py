@@ -137,9 +137,8 @@ class Implicit(Coordinates):
     @cached_property
     def _lightest(self) -> float:
         """About the largest ratio of ∫ u² to the mass."""
-        sampling, dim = self.record.sampling, self.record.dim
-        plain = sampling.weighted_mass(np.ones(len(sampling.points) * sampling.components))
-        return float(np.abs(plain.diagonal()[:dim] / self._mass.diagonal()).max())
+        plain = self.record.sampling.unit_mass().diagonal()[: self.record.dim]
+        return float(np.abs(plain / self._mass.diagonal()).max())
 
     def _step(
         self,

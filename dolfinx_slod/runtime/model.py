@@ -20,7 +20,6 @@ from dolfinx_slod.runtime.mesh import FineMesh
 from dolfinx_slod.runtime.reaction import Pointwise, Reaction
 from dolfinx_slod.runtime.record import Record
 from dolfinx_slod.runtime.response import Response, taken_up
-from dolfinx_slod.runtime.sampling import SampledSource
 from dolfinx_slod.runtime.steady import Steady
 from dolfinx_slod.runtime.stepper import Stepper
 from dolfinx_slod.runtime.trajectory import MOST_STATES, Trajectory
@@ -89,7 +88,7 @@ class Model:
         mesh.require_agreed("`amplitudes`", rows)
         needed = _ARRAYS_PER_CASE * rows.itemsize * len(rows) * record.dim
         mesh.require_memory(needed, "Solve fewer cases at a time.")
-        sampled, watch = SampledSource(record.sampling, record.complex_numbers, 1), Watch()
+        sampled, watch = record.sampler(1), Watch()
         with mesh.alone():
             cases = self._steady(rows, source, self._reaction(reaction), sampled)
             worst = cases.worst()
@@ -218,7 +217,7 @@ class Model:
             flow, Forcing.of(times, rows, source, hold=hold), start.earlier or first
         )
         if len(times) > 1:
-            sampled = SampledSource(record.sampling, record.complex_numbers, len(times))
+            sampled = record.sampler(len(times))
             with mesh.alone():
                 states.run(first, mesh.with_progress(range(0, len(times) - 1, flow.batch)), sampled)
                 watch.look(list(states.looked_at.values()))

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from dolfinx_slod.arrays import Floats, Ints, Scalars
 from dolfinx_slod.runtime.factors import factorized
-from dolfinx_slod.runtime.sampling import Sampling
+from dolfinx_slod.runtime.sampling import SampledSource, Sampling
 
 #: A state that varies by less than this share of its size is a constant.
 _VARIATION = 1e-4
@@ -205,6 +205,10 @@ class Record:
         loads = self.tests @ (self.extended[name] @ self.lifting)
         loads[:, -1] = 0
         return loads
+
+    def sampler(self, evaluations: int = 2**30) -> SampledSource:
+        """A new one, which spreads its checks over so many evaluations of a source."""
+        return SampledSource(self.sampling, self.complex_numbers, evaluations)
 
     def source_loads(self, samples: Scalars) -> Scalars:
         """The loads on V and the sketches of the samples of a source, or of columns of them."""

@@ -75,6 +75,10 @@ class Sampling:
         rows = sparse.csr_array((blocks.ravel(), columns, starts), (cells * width, self.size))
         return self._sums @ rows
 
+    def unit_mass(self) -> sparse.csr_array:
+        """The matrix of ∫ u v dx."""
+        return self.weighted_mass(np.ones(len(self.points) * self.components))
+
     @cached_property
     def moduli(self) -> "Sampling":
         """The same with the moduli of the integrals, in which nothing cancels."""
@@ -104,7 +108,7 @@ class Sampling:
 class SampledSource:
     """Evaluates a user's source, and keeps an eye on what the samples miss."""
 
-    def __init__(self, sampling: Sampling, complex_numbers: bool, evaluations: int = 2**30) -> None:
+    def __init__(self, sampling: Sampling, complex_numbers: bool, evaluations: int) -> None:
         """Spread the checks over so many evaluations."""
         self._sampling = sampling
         self._complex = complex_numbers

@@ -137,7 +137,6 @@ class Steady:
     @cached_property
     def _norm(self) -> sparse.csr_array:
         record = self._record
-        ones = np.ones(len(record.sampling.points) * record.sampling.components)
-        mass = record.sampling.weighted_mass(ones)[: record.dim, : record.dim]
+        mass = record.sampling.unit_mass()[: record.dim, : record.dim]
         rate = slow_rate(record.matrices["norm"], mass, record.null_space.modes)
         return state_norm(record, mass, rate)

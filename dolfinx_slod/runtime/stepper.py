@@ -15,7 +15,6 @@ from dolfinx_slod.runtime.initial import Start
 from dolfinx_slod.runtime.instant import Instant
 from dolfinx_slod.runtime.mesh import FineMesh
 from dolfinx_slod.runtime.response import Response
-from dolfinx_slod.runtime.sampling import SampledSource
 from dolfinx_slod.runtime.trajectory import Trajectory
 from dolfinx_slod.runtime.watch import Watch
 
@@ -36,7 +35,7 @@ class Stepper:
         """Made by a model."""
         self._flow, self._mesh, self._start, self._watch = flow, mesh, start, watch
         self._began, self._lengths = time, np.array([dt])
-        self._sampled = SampledSource(flow.record.sampling, flow.record.complex_numbers)
+        self._sampled = flow.record.sampler()
         self._count = 0
         self._present: Instant | None = None
         self._worst: tuple[float, float, Instant] | None = None

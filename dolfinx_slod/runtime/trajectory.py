@@ -92,7 +92,7 @@ class Trajectory:
         flow = self._flow
         checkpoint = number * flow.batch // self._stride
         start = self._checkpoints[checkpoint]
-        sampled = SampledSource(flow.record.sampling, flow.record.complex_numbers)
+        sampled = flow.record.sampler()
         for first in range(checkpoint * self._stride, self._steps, flow.batch):
             batch = flow.advance(start, self._forcing.part(first, flow.batch), sampled)
             start = batch.instant()
